@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import conv2d, pad
 
 from blurid.convolution.pixels import Pixels
 from blurid.runtime.devices import batch_bytes
@@ -62,10 +63,10 @@ def correlate(x: Tensor, y: Pixels, weights: Tensor | None, margin: int) -> Corr
             canvas[:, :-1] = unshifted[..., *core]
             part.into(canvas[:, -1])
             if unusable is not None:
-                canvas.masked_fill_(unusable[core], 0)
+                canvas.masked_fill_(unusable[..., None, *core], 0)
             if graded is not None:
-                energy += (canvas[:, -1].square() * graded[core]).sum((1, 2))
-                canvas.mul_(graded[core])
+                energy += (canvas[:, -1].square() * graded[..., *core]).sum((1, 2))
+                canvas.mul_(graded[..., None, *core])
             _paste(tile[:, firsts:], x[..., top : top + fft_rows, left : left + fft_columns])
         filled = tiles[: len(some)]
         if graded is None:
@@ -79,47 +80,43 @@ def correlate(x: Tensor, y: Pixels, weights: Tensor | None, margin: int) -> Corr
 
 
 def convolve(image: Tensor, kernel: Tensor, stride: int = 1) -> Tensor:
-    """``convolve2d(image, kernel, "valid")[::stride, ::stride]``, a cache-sized tile at a time."""
-    reach = [side - 1 for side in kernel.shape]
-    full = image.new_empty([side - lag for side, lag in zip(image.shape, reach, strict=True)])
+    """``convolve2d(image, kernel, "valid")[::stride, ::stride]``, a cache-sized tile at a time.
+
+    `image` may have leading axes.
+    """
+    batch, reach = image.shape[:-2], [side - 1 for side in kernel.shape]
+    sides = [side - lag for side, lag in zip(image.shape[-2:], reach, strict=True)]
     (rows, fft_rows), (columns, fft_columns) = (
-        tiling(*sides, 1, image.is_cuda) for sides in zip(full.shape, kernel.shape, strict=True)
+        tiling(*lengths, 1, image.is_cuda) for lengths in zip(sides, kernel.shape, strict=True)
     )
-    lefts = range(0, full.shape[1], columns)
-    tiles = image.new_empty(len(lefts), fft_rows, fft_columns)
+    full, lefts = image.new_empty(*batch, *sides), range(0, sides[1], columns)
+    tiles = image.new_empty(len(lefts), *batch, fft_rows, fft_columns)
     spectrum = torch.fft.rfft2(kernel, (fft_rows, fft_columns), norm="forward")
-    for top in range(0, full.shape[0], rows):
+    for top in range(0, sides[0], rows):
         for tile, left in zip(tiles, lefts, strict=True):
-            _paste(tile, image[top : top + fft_rows, left : left + fft_columns])
+            _paste(tile, image[..., top : top + fft_rows, left : left + fft_columns])
         spectra = torch.fft.rfft2(tiles).mul_(spectrum)
-        results = torch.fft.irfft2(spectra, tiles.shape[1:], norm="forward")
-        for result, left in zip(results[:, reach[0] :, reach[1] :], lefts, strict=True):
-            target = full[top : top + rows, left : left + columns]
-            target.copy_(result[: target.shape[0], : target.shape[1]])
-    return full[::stride, ::stride]
+        results = torch.fft.irfft2(spectra, tiles.shape[-2:], norm="forward")
+        for result, left in zip(results[..., reach[0] :, reach[1] :], lefts, strict=True):
+            target = full[..., top : top + rows, left : left + columns]
+            target.copy_(result[..., : target.shape[-2], : target.shape[-1]])
+    return full[..., ::stride, ::stride]
 
 
 def convolve_sparsely(image: Tensor, kernel: Tensor, stride: int) -> Tensor:
     """`convolve`, for a stride so long that transforms would mostly make outputs to be dropped.
 
-    The image is cut into squares of that side and the kernel too. One matrix product pairs them
-    all, and each output is the sum of a few of the results.
+    The image is cut into squares of that side and the kernel too. One convolution pairs them all,
+    and each output is the sum of a few of the results.
     """
     outputs = [(n - side) // stride + 1 for n, side in zip(image.shape, kernel.shape, strict=True)]
-    down, across = (-(-side // stride) for side in kernel.shape)
-    rows, columns = outputs[0] + down - 1, outputs[1] + across - 1
-    pieces = _squares(kernel.flip(0, 1), down, across, stride)
-    pairs = pieces @ _squares(image, rows, columns, stride).T
-    plane = rows * columns
-    steps = (across * plane + columns, plane + 1, columns, 1)
+    above, before = (-side % stride for side in kernel.shape)
+    whole = pad(kernel.flip(0, 1), (before, 0, above, 0))
+    pieces = whole.unfold(0, stride, stride).unfold(1, stride, stride)
+    pairs = conv2d(image[None], pieces.flatten(0, 1)[:, None], None, stride, (above, before))
+    (plane, pitch, step), (down, across) = pairs.stride(), pieces.shape[:2]
+    steps = (across * plane + pitch, plane + step, pitch, step)
     return pairs.as_strided((down, across, *outputs), steps).sum((0, 1))
-
-
-def _squares(image: Tensor, rows: int, columns: int, side: int) -> Tensor:
-    """`image`, cut or filled out with zeros to this many squares, with a square in each row."""
-    margins = 0, columns * side - image.shape[1], 0, rows * side - image.shape[0]
-    whole = torch.nn.functional.pad(image, margins).view(rows, side, columns, side)
-    return whole.transpose(1, 2).reshape(rows * columns, side * side)
 
 
 @lru_cache(maxsize=256)

@@ -6,13 +6,12 @@
 import math
 from collections.abc import Iterator
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from blurid.convolution.outline import Outline, Points, Size
-from blurid.runtime.devices import allocate, batch_bytes, upload
+from blurid.runtime.devices import batch_bytes, upload
 
 _LEAST_POINTS = 256  # In one matrix product.
 
@@ -41,27 +40,36 @@ def edge_sums(
     return total[:, :-1].unflatten(1, (channels, -1)), total[:, -1]
 
 
-def corner_sums(phases: Tensor, corners: Points, shape: Size) -> Tensor:
-    """Σ patch ⊗ patch, shaped (b, c, *shape, c, *shape)."""
-    blocks, channels = phases.shape[:2]
-    total = allocate(phases, blocks, *[channels * math.prod(shape)] * 2)
-    for number, (patches, signs) in enumerate(_patches(phases, corners, shape)):
-        total.baddbmm_((patches.flatten(2) * signs).mT, patches.flatten(2), beta=min(number, 1))
-    return total.view(blocks, *(channels, *shape) * 2)
+def corner_sums(phases: Tensor, corners: Points, out: Tensor) -> None:
+    """Σ patch ⊗ patch for the pairs of rows that `Packed` holds, into `out` (b, i, c, j, d, c, j).
+
+    A patch leaves out the first row and the first column of the window.
+    """
+    blocks, rows, channels, columns, lags = out.shape[:5]
+    line = channels * columns
+    for number, (patches, signs) in enumerate(_patches(phases, corners, (rows - 1, columns - 1))):
+        lines = pad(patches.transpose(2, 3), (1, 0, 0, 0, 1, 0)).flatten(3)
+        ring = torch.cat([lines, lines[:, :, : lags - 1]], 2).flatten(2)
+        paired = ring.unfold(2, lags * line, line).transpose(1, 2)
+        signed = lines.mul_(signs[..., None]).movedim(1, 3)
+        for total, left, right in zip(
+            out.view(blocks, rows, line, -1), signed, paired, strict=True
+        ):
+            total.baddbmm_(left, right, beta=min(number, 1))
 
 
 def _patches(phases: Tensor, points: Points, shape: Size) -> Iterator[tuple[Tensor, Tensor]]:
-    """At least one batch of patches, (b, points, c, *shape), with their signs, (points, 1)."""
+    """At least one batch of patches, (b, points, c, *shape), with their signs, (b, points, 1)."""
     (blocks, channels, height, width), (block, plane, pitch, _) = phases.shape, phases.stride()
-    starts = block * np.arange(blocks)[:, None] + points.rows * pitch + points.columns
+    starts = upload(points.rows * pitch + points.columns, phases.device)
+    starts = starts.add(torch.arange(blocks, device=phases.device)[:, None], alpha=block)
+    signs = upload(points.signs, phases.device)[..., None]
     last = block * (blocks - 1) + (height - shape[0]) * pitch + width - shape[1]
     every = phases.as_strided((last + 1, channels, *shape), (1, plane, pitch, 1))
     each = 8 * blocks * channels * math.prod(shape)
     batch = max(_LEAST_POINTS, batch_bytes(phases.device) // each)
-    for at in range(0, max(len(points.signs), 1), batch):
-        some = upload(starts[:, at : at + batch].ravel(), phases.device)
-        signs = upload(points.signs[at : at + batch, None].astype(float), phases.device)
-        yield every.index_select(0, some).unflatten(0, (blocks, len(signs))), signs
+    for some, signed in zip(starts.split(batch, 1), signs.split(batch, 1), strict=True):
+        yield every.index_select(0, some.flatten()).unflatten(0, some.shape), signed
 
 
 def _rectangle_sums(phases: Tensor, sides: Size, shape: Size, skip: int) -> tuple[Tensor, Tensor]:

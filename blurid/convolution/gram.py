@@ -10,7 +10,8 @@ That sum has the same form as G, so the same step applies to it and leaves only 
 the full N x N product. Borders, holes and ragged blocks are all just edges.
 
 A stride s turns the image into s² phases, each with a kernel s times smaller, at stride 1. Axes
-named b count blocks, c counts phases, i runs down their window and j across it.
+named b count blocks, c counts phases, i runs down their window and j across it, and d counts the
+rows that row i is paired with in `Packed` moments.
 """
 
 import math
@@ -18,58 +19,52 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from blurid.convolution.correlation import correlate, tiling
 from blurid.convolution.edges import corner_sums, edge_sums
 from blurid.convolution.outline import Outline, Size
+from blurid.convolution.packed import Packed, Packing, places_of
 from blurid.convolution.pixels import Pixels
-from blurid.optim.moments import Moments
-from blurid.runtime.devices import allocate, batch_bytes, upload
+from blurid.runtime.devices import allocate, upload
 
 
-def exact_moments(x: Pixels, y: Pixels, outline: Outline, size: Size, stride: int = 1) -> Moments:
+def exact_moments(x: Pixels, y: Pixels, outline: Outline, packing: Packing) -> Packed:
     """The moments of y ≈ (kernel ∗ x)[::stride, ::stride], over the outputs in `outline`.
 
     Both are batches of blocks, (b, rows, columns). `x` has the halo, and must be finite.
     The unknowns are the kernel's taps in row-major order.
     """
-    rows, columns = window = _window(size, stride)
-    phases = _split_phases(x, y.stored.shape[1:], window, stride)
+    (rows, columns), taps = packing.window, packing.taps
+    phases = _split_phases(x, y.stored.shape[1:], packing)
     weights = None if outline.usable is None else upload(outline.usable, phases.device)
     lags, totals, energy = correlate(phases, y, weights, columns - 1)
 
-    blocks, channels = phases.shape[:2]
-    gram = allocate(phases, blocks, channels, rows, columns, channels, rows, columns)
+    (blocks, channels), places = phases.shape[:2], places_of(packing, phases.device)
     sums = phases.new_zeros(blocks, channels, rows, columns)
     sums[:, :, 0, 0] = totals[:, :-1]
-    _fill_first_row(gram, sums, phases, lags[:, :-1], outline)
-    if rows > 1:
-        _fill_steps_down(gram, sums, phases[..., columns - 1 :], outline)
-        _accumulate_diagonals(gram, 2, 5)
+    first = _first_row(sums, phases, lags[:, :-1], outline)
+    half = _steps_down(sums, phases[..., columns - 1 :], outline, places.partners)
+    _descend(half, first, places.partners)
 
-    total, count = totals[:, -1], torch.full_like(energy, outline.count)
-    side = torch.cat([lags[:, -1, :, :, columns - 1 :], sums.cumsum(2)])
-    return _table(
-        _merged(gram, size, stride),
-        _merged(side, size, stride).unflatten(0, (2, blocks)).transpose(0, 1),
-        torch.stack([energy, total, total, count], 1).view(-1, 2, 2),
-    )
+    sides = phases.new_empty(blocks, 2, taps + 2)
+    both = torch.stack([lags[:, -1, :, :, columns - 1 :], sums.cumsum(2)], 1)
+    sides[..., places.own] = both.transpose(2, 3).flatten(-2)
+    total, count = totals[:, -1], torch.zeros_like(energy).add_(outline.count)
+    sides[..., taps:] = torch.stack([energy, total, total, count], 1).view(-1, 2, 2)
+    return Packed(half.view(blocks, *packing.shape), sides, packing)
 
 
 def whole_tiles(side: float, size: Size, stride: int) -> Size:
     """The least block of at least `side` outputs each way that wastes no part of a transform."""
-    rows, columns = _window(size, stride)
+    rows, columns = Packing(size, stride).window
     down, across = (tiling(1 << 16, lags, stride**2)[0] for lags in (rows, 2 * columns - 1))
     return down * math.ceil(side / down), across * math.ceil(side / across)
 
 
-def _window(size: Size, stride: int) -> Size:
-    """The size of each phase's kernel."""
-    return -(-size[0] // stride), -(-size[1] // stride)
-
-
-def _split_phases(x: Pixels, outputs: Sequence[int], window: Size, stride: int) -> Tensor:
+def _split_phases(x: Pixels, outputs: Sequence[int], packing: Packing) -> Tensor:
     """The phases of `x`, (b, c, ...), with zeros to their left for the negative lags to read."""
+    window, stride = packing.window, packing.stride
     (blocks, rows, columns), left = x.stored.shape, stride * (window[1] - 1)
     shape = stride * (outputs[0] + window[0] - 1), stride * (outputs[1] + window[1] - 1) + left
     padded = allocate(x.stored, blocks, 1, *shape)
@@ -81,10 +76,8 @@ def _split_phases(x: Pixels, outputs: Sequence[int], window: Size, stride: int) 
     return torch.nn.functional.pixel_unshuffle(padded, stride)
 
 
-def _fill_first_row(
-    gram: Tensor, sums: Tensor, phases: Tensor, seed: Tensor, outline: Outline
-) -> None:
-    """Step right from a = 0 along the window's first row, and mirror that into the first column."""
+def _first_row(sums: Tensor, phases: Tensor, seed: Tensor, outline: Outline) -> Tensor:
+    """G for a in the window's first row, (b, c, j, i, c, j), by steps right from a = 0."""
     blocks, channels, rows, columns = sums.shape
     row = seed.new_zeros(blocks, channels, columns, channels, rows, 2 * columns - 1)
     row[:, :, 0] = seed
@@ -92,58 +85,44 @@ def _fill_first_row(
         row[:, :, 1:, :, :, 1:], steps = edge_sums(phases, outline, 1, (rows, 2 * margin), margin)
         sums[:, :, 0, 1:] = sums[:, :, 0, :1] + steps[:, :, 0, margin:].cumsum(-1)
         _accumulate_diagonals(row, 2, 5)
-    gram[:, :, 0] = row[..., margin:]
-    gram[..., 0, :] = row[..., margin:].movedim((1, 2), (4, 5))
+    return row[..., margin:].transpose(3, 4)
 
 
-def _fill_steps_down(gram: Tensor, sums: Tensor, phases: Tensor, outline: Outline) -> None:
-    """Write, below the first row, what one step down adds to each entry."""
-    rows, columns = sums.shape[2:]
-    steps = gram[:, :, 1:, :, :, 1:]
-    side, sums[:, :, 1:] = edge_sums(phases, outline, 0, (rows - 1, columns))
-    steps[:, :, :, 0], steps[..., 0] = side, side.movedim((1, 2), (4, 5))
+def _steps_down(sums: Tensor, phases: Tensor, outline: Outline, partners: Tensor) -> Tensor:
+    """What the step down to each pair of rows adds to G, (b, i, c, j, d, c, j)."""
+    blocks, channels, rows, columns = sums.shape
+    shape = blocks, rows, channels, columns, partners.shape[1], channels, columns
+    steps = allocate(phases, *shape)
+    if rows == 1:
+        return steps
     if columns > 1:
-        inner = corner_sums(phases, outline.corners, (rows - 1, columns - 1))
-        steps[:, :, :, 1:, :, :, 1:] = inner
-        _accumulate_diagonals(steps, 3, 6)
+        corner_sums(phases, outline.corners, steps)
+    side, sums[:, :, 1:] = edge_sums(phases, outline, 0, (rows - 1, columns))
+    side, own = pad(side.movedim((2, 4), (1, 2)), (0,) * 6 + (1, 0, 1, 0)), partners[:, :1]
+    steps[:, :, :, 0] = side[:, own, partners].transpose(2, 3)
+    steps[..., 0] = side[:, partners, own].movedim((2, 3), (4, 5))
+    _accumulate_diagonals(steps, 3, 6)
+    return steps
+
+
+def _descend(steps: Tensor, first: Tensor, partners: Tensor) -> None:
+    """Turn `steps` into G, in place. Each diagonal starts from a pair with the `first` row."""
+    rows, lags = partners.shape
+    steps[:, 0] = first[:, :, :, :lags]
+    wrapped = steps[:, rows - lags + 1 :, :, :, 1:]
+    if lags > 1:
+        wrapped_rows = partners[0, 1:] - 1
+        mirrored = first[:, :, :, rows - lags + 1 :].permute(3, 0, 4, 5, 1, 2)
+        wrapped[:, wrapped_rows, :, :, lags - 2 - wrapped_rows] = mirrored
+    going_on = (partners > 0).to(steps)[..., None, None]
+    for before, after, kept in zip(
+        steps.unbind(1), steps.unbind(1)[1:], going_on[1:], strict=False
+    ):
+        after.addcmul_(before, kept)
 
 
 def _accumulate_diagonals(steps: Tensor, axis: int, other: int) -> None:
     """Turn steps into running sums, in place, along the diagonals of two axes."""
     paired = steps.movedim((axis, other), (0, 1))
-    length, width, *rest = paired.shape
-    if 4 * steps.nbytes > batch_bytes(steps.device):
-        for before, after in zip(paired[:-1, :-1].unbind(), paired[1:, 1:].unbind(), strict=True):
-            after += before
-        return
-    # With room to spare, a view that shears the diagonals into columns needs only one sum.
-    sheared = steps.new_zeros(length, length + width - 1, *rest)
-    pitch, *strides = sheared.stride()
-    view = sheared.as_strided(
-        paired.shape, (pitch - strides[0], *strides), (length - 1) * strides[0]
-    )
-    view.copy_(paired)
-    sheared.cumsum_(0)
-    paired.copy_(view)
-
-
-def _merged(values: Tensor, size: Size, stride: int) -> Tensor:
-    """Merge each (c, i, j) triple of axes into one axis of offsets in the window."""
-    triples = values.ndim // 3
-    for _ in range(triples if stride > 1 else 0):
-        fine = values.unflatten(1, (stride, stride)).movedim((3, 1, 4, 2), (-4, -3, -2, -1))
-        values = fine.flatten(-4, -3).flatten(-2)[..., : size[0], : size[1]]
-    return values.reshape(-1, *[size[0] * size[1]] * triples)
-
-
-def _table(gram: Tensor, side: Tensor, scalars: Tensor) -> Moments:
-    """Convolution has its taps in the opposite order to the offsets, so all are flipped."""
-    blocks, taps, _ = gram.shape
-    table = allocate(gram, blocks, taps + 2, taps + 2)
-    at_once = max(batch_bytes(gram.device) // (8 * blocks * taps), 1)
-    for stop in range(taps, 0, -at_once):
-        start = max(stop - at_once, 0)
-        table[:, start:stop, :taps] = gram[:, taps - stop : taps - start].flip(1, 2)
-    table[:, taps:] = torch.cat([side.flip(2), scalars], 2)
-    table[:, :taps, taps:] = table[:, taps:, :taps].mT
-    return Moments(table)
+    for before, after in zip(paired[:-1, :-1].unbind(), paired[1:, 1:].unbind(), strict=True):
+        after += before

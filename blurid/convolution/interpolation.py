@@ -9,11 +9,13 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from blurid.runtime.devices import upload
+
 REACH = 6
 """The pixels that are read on each side of a place."""
 
 _FRACTIONS = 512  # Over which the noise is averaged.
-_PIXELS = 1 << 14  # At once, so that their taps stay in the cache.
+_PIXELS = 1 << 14  # At once on a CPU, so that their taps stay in its cache.
 
 
 def resample(image: Tensor, down: Tensor, across: Tensor) -> Tensor:
@@ -27,10 +29,11 @@ def resample(image: Tensor, down: Tensor, across: Tensor) -> Tensor:
 
 def _along_rows(image: Tensor, places: Tensor) -> Tensor:
     """The pixels around each place give the coefficients of a quintic in its fraction."""
-    image, quintic = image.contiguous(), _quintic().to(image)
+    image, quintic = image.contiguous(), _quintic(image.dtype, image.device)
     around = image.view(-1).unfold(0, 2 * REACH, 1)
     firsts = torch.arange(len(image), device=image.device)[:, None] * image.shape[1] - REACH + 1
-    result, rows = image.new_empty(places.shape), max(_PIXELS // places.shape[1], 1)
+    result = image.new_empty(places.shape)
+    rows = max(_PIXELS // places.shape[1], 1) if image.is_cpu else len(places)
     for some, first, target in zip(*(t.split(rows) for t in (places, firsts, result)), strict=True):
         whole = (some := some.contiguous()).floor()
         fraction = (some - whole).to(image.dtype).view(-1)
@@ -43,10 +46,10 @@ def _along_rows(image: Tensor, places: Tensor) -> Tensor:
 
 
 @cache
-def _quintic() -> Tensor:
+def _quintic(dtype: torch.dtype, device: torch.device) -> Tensor:
     """Each tap as a polynomial in the fraction of a pixel, highest power first, (6, 2 REACH)."""
     fractions = torch.linspace(0, 1, 6, dtype=torch.float64)
-    return torch.linalg.solve(torch.vander(fractions), _taps(fractions))  # type: ignore[no-any-return]
+    return upload(torch.linalg.solve(torch.vander(fractions), _taps(fractions)).to(dtype), device)
 
 
 def _taps(fractions: Tensor) -> Tensor:

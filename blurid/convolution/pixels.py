@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from blurid.runtime.arrays import is_narrow
+
 
 class Pixels(NamedTuple):
     """The values (`stored` − `centre`) * `scale`.
@@ -27,10 +29,5 @@ class Pixels(NamedTuple):
     def as_type(self, dtype: torch.dtype) -> Tensor:
         """A new tensor of the values."""
         # A wide type is centred before it is narrowed, or a large mean would eat the signal.
-        working = dtype if self.is_narrow else torch.float64
+        working = dtype if is_narrow(self.stored) else torch.float64
         return self.into(torch.empty_like(self.stored, dtype=working)).to(dtype)
-
-    @property
-    def is_narrow(self) -> bool:
-        """Whether float32 holds every stored value exactly."""
-        return self.stored.itemsize <= (4 if self.stored.is_floating_point() else 2)

@@ -9,10 +9,10 @@ from torch import Tensor
 from blurid.convolution.correlation import fast_length
 from blurid.convolution.gram import exact_moments
 from blurid.convolution.outline import Outline, Size, whole_footprints
+from blurid.convolution.packed import Packing
 from blurid.convolution.pixels import Pixels
 from blurid.optim.moments import Moments, as_float64
 from blurid.runtime.caching import cached
-from blurid.runtime.devices import upload
 from blurid.runtime.errors import InputError
 
 
@@ -37,11 +37,9 @@ class ConvolutionBlock:
                 f"for size {size} and stride {stride}, got {tuple(x.shape)}"
             )
         self.size, self.stride = size, stride
-        self._usable = None
+        self._usable: Tensor | None = None
         if not (x.sum() + y.sum()).isfinite():
-            valid = x.isfinite().reshape(-1, *x.shape[-2:]).cpu().numpy()
-            whole = np.stack([whole_footprints(plane, size, stride) for plane in valid])
-            self._usable = upload(whole, x.device).view(y.shape) & y.isfinite()
+            self._usable = whole_footprints(x.isfinite(), size, stride) & y.isfinite()
             x, y = x.nan_to_num(0, 0, 0), y.where(self._usable, 0)
         self._x, self._y = x, y
         self._fft_shape = [fast_length(side) for side in x.shape[-2:]]
@@ -75,7 +73,8 @@ class ConvolutionBlock:
             usable = None if self._usable is None else self._usable[member].cpu().numpy()
             outline = Outline.of(usable, (rows, columns))
             x, y = Pixels(self._x[member][None]), Pixels(self._y[member][None])
-            tables.append(exact_moments(x, y, outline, self.size, self.stride).table[0])
+            packed = exact_moments(x, y, outline, Packing(self.size, self.stride))
+            tables.append(packed[0].unpacked().table)
         return Moments(torch.stack(tables).reshape(*batch, *tables[0].shape))
 
     @cached

@@ -1,7 +1,7 @@
 """One band of one tile, seen as equations for the kernel."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -12,16 +12,16 @@ from torch import Tensor
 
 from blurid.convolution.gram import exact_moments
 from blurid.convolution.outline import Mask, Outline, Weights, whole_footprints
+from blurid.convolution.packed import Packed, Packing
 from blurid.convolution.pixels import Pixels
-from blurid.optim.moments import Moments
 from blurid.rasters.base import Window
 from blurid.rasters.loader import Footprint, Tile
 from blurid.runtime.caching import cached
-from blurid.runtime.devices import upload
+from blurid.runtime.devices import HOST, upload
 from blurid.runtime.errors import InputError
 
 Values = NDArray[Any] | Tensor
-"""Pixels as they were read, or as a filter has left them on its device."""
+"""Pixels as they were read, or as a filter has left them."""
 
 FARTHEST = 1e9
 """A pixel this many times larger than the others is an unmarked nodata value."""
@@ -38,13 +38,24 @@ class Units(NamedTuple):
 
     def pixels(self, values: Values, device: torch.device) -> Pixels:
         """`values` in these units. They travel to `device` in their own type."""
-        stored = values.to(device) if isinstance(values, Tensor) else upload(values, device)
-        return Pixels(stored, self.centre, 1 / self.spread)
+        return Pixels(upload(values, device), self.centre, 1 / self.spread)
+
+    def check(self, name: str, values: Iterable[Any]) -> None:
+        """Refuse values so far from the rest that the sums would keep nothing else."""
+        for value in values:
+            if np.isfinite(value) and not self.holds(value):
+                raise InputError(
+                    f"{name} has pixels of {value!s}, far from all others; "
+                    f"if they mark missing data, pass --nodata={value!s}"
+                )
 
 
 @dataclass(frozen=True)
 class Equations:
-    """Each usable blurred pixel gives one equation. A mask that is None is true everywhere."""
+    """Each usable blurred pixel gives one equation. A mask that is None is true everywhere.
+
+    On a GPU these are the equations of a batch of tiles, and the masks are tensors there too.
+    """
 
     sharp: Values
     sharp_valid: Mask | None
@@ -68,15 +79,24 @@ class Equations:
 
     @property
     def shape(self) -> tuple[int, int]:
-        rows, columns = self.blurred.shape
+        rows, columns = self.blurred.shape[-2:]
         return rows, columns
 
-    def pixels(self, device: torch.device) -> tuple[Pixels, Pixels]:
+    @property
+    def device(self) -> torch.device:
+        return self.blurred.device if isinstance(self.blurred, Tensor) else HOST
+
+    @property
+    def packing(self) -> Packing:
+        return Packing(self.footprint.size, self.footprint.stride)
+
+    def pixels(self) -> tuple[Pixels, Pixels]:
         """The sharp and the blurred ones."""
+        device = self.device
         return self.units[0].pixels(self.filled, device), self.units[1].pixels(self.blurred, device)
 
     def check(self, names: Sequence[str]) -> None:
-        """Refuse values so far from the rest that the sums would keep nothing else."""
+        """`Units.check` for both images."""
         planes = (np.asarray(self.sharp), self.sharp_valid), (np.asarray(self.blurred), self.usable)
         for name, (values, valid), units in zip(names, planes, self.units, strict=True):
             if values.dtype.kind != "f":
@@ -84,12 +104,7 @@ class Equations:
             low, high = np.fmin.reduce(values, None), np.fmax.reduce(values, None)
             if valid is not None and not (units.holds(low) and units.holds(high)):
                 low, high = values[valid].min(initial=np.inf), values[valid].max(initial=-np.inf)
-            for value in (low, high):
-                if np.isfinite(value) and not units.holds(value):
-                    raise InputError(
-                        f"{name} has pixels of {value!s}, far from all others; "
-                        f"if they mark missing data, pass --nodata={value!s}"
-                    )
+            units.check(name, (low, high))
 
     def within(self, window: Window) -> "Equations":
         """Those of a window of this tile's blurred pixels."""
@@ -97,11 +112,11 @@ class Equations:
         valid, usable = self.sharp_valid, self.usable
         return replace(
             self,
-            sharp=self.sharp[halo],
-            sharp_valid=None if valid is None else valid[halo],
-            blurred=self.blurred[inner],
-            usable=None if usable is None else usable[inner],
-            weights=None if self.weights is None else self.weights[inner],
+            sharp=self.sharp[..., *halo],
+            sharp_valid=None if valid is None else valid[..., *halo],
+            blurred=self.blurred[..., *inner],
+            usable=None if usable is None else usable[..., *inner],
+            weights=None if self.weights is None else self.weights[..., *inner],
         )
 
     def only(self, kept: Mask) -> "Equations":
@@ -119,6 +134,8 @@ class Equations:
         """The sharp pixels, with a typical value in place of those that are not valid."""
         if self.sharp_valid is None:
             return self.sharp
+        if isinstance(self.sharp, Tensor):
+            return self.sharp.where(torch.as_tensor(self.sharp_valid), self.units[0].centre)
         typical = (
             np.asarray(self.sharp).flat[self.sharp_valid.argmax()] if self.sharp_valid.any() else 0
         )
@@ -130,23 +147,21 @@ def usable_in(tile: Tile, band: int, footprint: Footprint) -> Mask | None:
     (_, valid), (_, usable) = tile.band(band)
     if valid is None:
         return usable
-    whole = whole_footprints(valid, footprint.size, footprint.stride)
+    whole: Mask = whole_footprints(valid, footprint.size, footprint.stride)
     return whole if usable is None else usable & whole
 
 
-def moments_of(batch: Sequence[Equations], device: torch.device) -> Moments:
-    """The moments of each of some tiles of one band, which share an outline."""
+def moments_of(batch: Sequence[Equations], device: torch.device = HOST) -> Packed:
+    """The moments of each of some tiles of one band on the host, which share an outline."""
     first = batch[0]
-    size, stride, _ = first.footprint
     if not first.outline.count:
-        shape = (len(batch), *[size[0] * size[1] + 2] * 2)
-        return Moments(torch.zeros(shape, dtype=torch.float64, device=device))
+        return Packed.zeros(first.packing, torch.empty(0, device=device), len(batch))
     planes = zip(*((equations.filled, equations.blurred) for equations in batch), strict=True)
     x, y = (
         units.pixels(_stacked(tiles), device)
         for units, tiles in zip(first.units, planes, strict=True)
     )
-    return exact_moments(x, y, first.outline, size, stride)
+    return exact_moments(x, y, first.outline, first.packing)
 
 
 def _stacked(tiles: Sequence[Any]) -> Values:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from blurid.convolution.packed import Packing
 from blurid.rasters.loader import Footprint
 
 
@@ -30,6 +31,10 @@ class Geometry:
             for axis in (0, 1)
         )
         return Footprint(self.size, self.ratio, (top, left))
+
+    @property
+    def packing(self) -> Packing:
+        return Packing(self.size, self.ratio)
 
     def _centre(self, axis: int) -> float:
         return self.origin[axis] + (self.ratio - 1) / 2

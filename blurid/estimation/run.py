@@ -16,7 +16,6 @@ from blurid.estimation.sweep.checkpoint import Checkpoint, fingerprints
 from blurid.estimation.sweep.cluster import Cluster
 from blurid.estimation.sweep.state import SweepState
 from blurid.estimation.sweep.supervision import Callback, Supervisor
-from blurid.optim.moments import Moments
 from blurid.rasters.loader import Images
 from blurid.rasters.pair import Pair
 from blurid.result.absolute import reference_for
@@ -99,5 +98,5 @@ def _scene_moments(sweep: Sweep, layout: Layout) -> SceneMoments:
         units.append((x, y))
     names = [[images.sharp.name, images.blurred.name]]
     known = [systematics_of(plan, band, x.spread) for band, (x, _) in enumerate(units)]
-    plain = Moments(state.plain) if plan.whitened else None
-    return SceneMoments(Moments(state.folds), units, layout, sweep.settings, names, known, plain)
+    plain = state.plain if plan.whitened else None
+    return SceneMoments(state.folds, units, layout, sweep.settings, names, known, plain)

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from blurid.optim.hessian import Hessian
-from blurid.optim.linalg import pull
 from blurid.optim.majorant import Majorant
 from blurid.optim.moments import Quadratic
 from blurid.optim.penalty import Penalty, Term, Touch
+from blurid.runtime.devices import upload
 
 _BOLD_ROUNDS = 12
 _STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05, 0.0)
@@ -25,12 +25,6 @@ class Solution:
     """Whether each member of the batch met the tolerance."""
     hessian: Hessian
     """F's Hessian near h."""
-
-    @property
-    def free(self) -> Tensor:
-        """False for the unknowns that the constraint holds at zero."""
-        free = self.hessian.free
-        return torch.ones_like(self.h, dtype=torch.bool) if free is None else free
 
     def member(self, index: int) -> "Solution":
         return Solution(self.h[index], self.converged[index], self.hessian.member(index))
@@ -61,7 +55,8 @@ def converge(
 
     The last round is the one whose Newton step is under `tolerance` of h's norm, or lowers F by
     less than `slack`. For a quadratic F, one round is exact. A `warm` start is the minimiser of a
-    similar problem, which saves a round. The host waits for a GPU once in each round.
+    similar problem, which saves a round. A member that is done stands still, so it ends as it would
+    alone. The host waits for a GPU once in each round.
     """
     floor = _floor(nonnegative, start)
     h, free, blocked = start if floor is None else start.maximum(floor), None, None
@@ -98,22 +93,23 @@ def converge(
             if floor is not None:
                 moved = h.where((moved < floor).any(-1, keepdim=True), moved)
             return Solution(moved, converged, hessian)
-        ahead = Majorant(data, penalty, moved, majorant.gram_h + gram_move)
+        ahead = majorant.at(moved, majorant.gram_h + gram_move)
         downhill = hessian.solve(ahead.gradient.unsqueeze(-2))
         del hessian  # The next round needs its memory.
         move = move + ahead.descend(torch.cat([downhill, move.unsqueeze(-2)], -2))[0]
         if rounds >= _BOLD_ROUNDS:
             move, blocked = _feasible_move(majorant, move, floor)
-        h = h + move if floor is None else (h + move).maximum(floor)
-        majorant, rounds, jitter, retries = Majorant(data, penalty, h), rounds + 1, _JITTER, 0
+        going = ~converged.unsqueeze(-1)
+        h = h.addcmul(move, going) if floor is None else h.addcmul(move, going).maximum(floor)
+        majorant, rounds, jitter, retries = majorant.at(h), rounds + 1, _JITTER, 0
         for bend, touch in zip(bends, majorant.touches, strict=True):
-            bend.follow(touch)
+            bend.follow(touch, going.unsqueeze(-1))
 
 
 def _floor(nonnegative: bool | Tensor, like: Tensor) -> Tensor | None:
     """The least value of each member's unknowns, unless none has a bound."""
     if isinstance(nonnegative, Tensor):
-        return torch.where(nonnegative.unsqueeze(-1), 0.0, -torch.inf).to(like)
+        return upload(torch.where(nonnegative.unsqueeze(-1), 0.0, -torch.inf).double(), like.device)
     return like.new_zeros(1) if nonnegative else None
 
 
@@ -143,18 +139,19 @@ class _Bend:
         matrices.diagonal(dim1=-2, dim2=-1).add_(weights)
         return matrices
 
-    def follow(self, touch: Touch) -> None:
+    def follow(self, touch: Touch, going: Tensor) -> None:
         before, self.touch = self.touch, touch
         pull = before.weights * touch.residual
         if self.lean is not None:
             pull += (self.swing * (touch.residual - before.residual).unsqueeze(-2)).sum(-1)
         bound = torch.maximum(touch.weights * touch.length, pull.norm(dim=-1, keepdim=True))
-        self.lean = pull / bound.clamp_(min=1e-300)
+        lean = pull / bound.clamp_(min=1e-300)
+        self.lean = lean if self.lean is None else lean.where(going, self.lean)
 
 
 def _line_search(majorant: Majorant, direction: Tensor) -> tuple[Tensor, Tensor]:
     """The multiple of `direction`, among a few, at which F is lowest, and its product with R."""
-    pulled = pull(direction.unsqueeze(-2), majorant.gram).squeeze(-2)
+    pulled = majorant.pull(direction.unsqueeze(-2)).squeeze(-2)
     if not majorant.penalty.terms:
         return direction, pulled
     lengths = _step_lengths(direction.device)
@@ -166,7 +163,7 @@ def _line_search(majorant: Majorant, direction: Tensor) -> tuple[Tensor, Tensor]
 
 @cache
 def _step_lengths(device: torch.device) -> Tensor:
-    return torch.tensor(_STEP_LENGTHS, dtype=torch.float64, device=device)
+    return upload(torch.tensor(_STEP_LENGTHS, dtype=torch.float64), device)
 
 
 def _feasible_move(majorant: Majorant, move: Tensor, floor: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -176,7 +173,7 @@ def _feasible_move(majorant: Majorant, move: Tensor, floor: Tensor | None) -> tu
     lengths = [room * (1 + 1e-12), *(room.clamp(min=length) for length in _STEP_LENGTHS[:-1])]
     moves = torch.stack([length * move for length in lengths])
     moves = torch.where(falling, torch.maximum(moves, -h), moves)
-    bows = pull(moves.movedim(0, -2), majorant.gram).movedim(-2, 0) * majorant.scale
+    bows = majorant.pull(moves.movedim(0, -2)).movedim(-2, 0) * majorant.scale
     place = _lowest(majorant, moves, majorant.misfit_gradient + bows / 2)
     best = moves.take_along_dim(place[None, ..., None], 0)[0]
     return best, falling & (h + best <= 0)

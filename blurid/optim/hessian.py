@@ -55,12 +55,22 @@ class Hessian:
         free, kept = (None if part is None else part[index] for part in (self.free, self.kept))
         return Hessian(self.factor[index], free, kept)
 
+    def whitened(self, rows: Tensor) -> Tensor:
+        """The free part of `rows` (..., M, N), in units whose dot product is the inverse's."""
+        rows = self._reduced(rows)
+        return torch.linalg.solve_triangular(self.factor, rows.mT, upper=False).mT  # type: ignore[no-any-return]
+
     def solve(self, rows: Tensor) -> Tensor:
         """`rows` (..., M, N) times the inverse, with zeros for the held unknowns."""
+        solved = cholesky_solve(self.factor, self._reduced(rows))
+        if self.kept is None:
+            return solved
+        whole = solved.new_zeros(*solved.shape[:-1], rows.shape[-1])
+        return whole.scatter_(-1, self.kept.unsqueeze(-2).expand_as(solved), solved)
+
+    def _reduced(self, rows: Tensor) -> Tensor:
         if self.free is not None:
             rows = rows * self.free.unsqueeze(-2)
         if self.kept is None:
-            return cholesky_solve(self.factor, rows)
-        places = self.kept.unsqueeze(-2).expand(*rows.shape[:-1], -1)
-        solved = cholesky_solve(self.factor, rows.gather(-1, places))
-        return torch.zeros_like(rows).scatter_(-1, places, solved)
+            return rows
+        return rows.gather(-1, self.kept.unsqueeze(-2).expand(*rows.shape[:-1], -1))

@@ -1,13 +1,15 @@
 """The quadratic that touches F at h from above, and its minimum over a subspace."""
 
 from collections.abc import Sequence
+from copy import copy
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from blurid.optim.linalg import RANK_TOLERANCE, pseudo_solve, pull
-from blurid.optim.moments import Quadratic, reciprocal
+from blurid.optim.moments import Implicit, Quadratic, reciprocal
 from blurid.optim.penalty import Penalty
 from blurid.runtime.devices import allocate
 
@@ -19,11 +21,22 @@ class Majorant:
     """
 
     def __init__(
-        self, data: Quadratic, penalty: Penalty, h: Tensor, gram_h: Tensor | None = None
+        self, data: Quadratic | Implicit, penalty: Penalty, h: Tensor, gram_h: Tensor | None = None
     ) -> None:
-        self.gram, self.cross, self.penalty, self.h = data.gram, data.cross, penalty, h
-        self.gram_h = pull(h.unsqueeze(-2), self.gram).squeeze(-2) if gram_h is None else gram_h
+        self.data, self.cross, self.penalty = data, data.cross, penalty
+        self.pull = data.pull if isinstance(data, Implicit) else partial(pull, gram=data.gram)
         self.scale = reciprocal(data.count).unsqueeze(-1)
+        self._touch(h, gram_h)
+
+    def at(self, h: Tensor, gram_h: Tensor | None = None) -> "Majorant":
+        """The one that touches the same F at another `h`."""
+        other = copy(self)
+        other._touch(h, gram_h)
+        return other
+
+    def _touch(self, h: Tensor, gram_h: Tensor | None) -> None:
+        self.h, penalty = h, self.penalty
+        self.gram_h = self.pull(h.unsqueeze(-2)).squeeze(-2) if gram_h is None else gram_h
         self.misfit_gradient = (self.gram_h - self.cross) * self.scale
         self.touches = [term.touch(h) for term in penalty.terms]
         self.gradient, self.weights = penalty.add_gradient(self.misfit_gradient, h, self.touches)
@@ -55,7 +68,7 @@ class Majorant:
         """
         # At unit length, the rank tolerance judges the directions' angles and not their sizes.
         directions = directions / _length(directions).clamp_(min=1e-150)
-        pulled = pull(directions, self.gram)
+        pulled = self.pull(directions)
         curvature = self.penalty.restrict(
             pulled * self.scale.unsqueeze(-1), directions, self.weights
         )
@@ -69,9 +82,10 @@ class Majorant:
 
         `kept` (..., rows) selects unknowns. What the penalty has for the others goes to the last.
         """
+        assert not isinstance(self.data, Implicit)
         *batch, size = (self.gradient if kept is None else kept).shape
-        matrix, slots = allocate(self.gram, *batch, size, size), None
-        gram = self.gram.expand(*batch, -1, -1)
+        matrix, slots = allocate(self.h, *batch, size, size), None
+        gram = self.data.gram.expand(*batch, -1, -1)
         if kept is not None:
             for member in np.ndindex(*batch):
                 places = kept[member]

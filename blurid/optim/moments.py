@@ -1,6 +1,6 @@
 """Second-order moments of a stream of equations, and the blocks that such a stream is made of."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, Protocol
@@ -30,6 +30,15 @@ class Sums:
     """A `Quadratic` given outright."""
 
     gram: Tensor
+    cross: Tensor
+    count: Tensor
+
+
+@dataclass(frozen=True)
+class Implicit:
+    """A `Quadratic` that is known through its product ``rows @ gram``. That suffices for S3MG."""
+
+    pull: Callable[[Tensor], Tensor]
     cross: Tensor
     count: Tensor
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from blurid.optim.moments import as_finite, check_count, check_width
+from blurid.runtime.devices import upload
 from blurid.runtime.errors import InputError
 
 
@@ -128,7 +129,7 @@ class Stencil:
 
     def to(self, device: torch.device) -> "Stencil":
         moved = copy(self)
-        moved.columns, moved.values = self.columns.to(device), self.values.to(device)
+        moved.columns, moved.values = upload(self.columns, device), upload(self.values, device)
         return moved
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from blurid.optim.moments import as_finite, as_float64, check_count, check_width, common_batch
 from blurid.optim.operators import Blocks, as_operator
 from blurid.optim.potentials import Potential, Scale
+from blurid.runtime.devices import upload
 from blurid.runtime.errors import InputError
 
 T = TypeVar("T")
@@ -203,5 +204,7 @@ def _magnitude(z: Tensor) -> Tensor:
 
 def _moved(owner: T, device: torch.device) -> T:
     moved = copy(owner)
-    vars(moved).update({k: v.to(device) for k, v in vars(owner).items() if isinstance(v, Tensor)})
+    vars(moved).update(
+        {k: upload(v, device) for k, v in vars(owner).items() if isinstance(v, Tensor)}
+    )
     return moved

@@ -7,7 +7,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+
+from blurid.runtime.arrays import Either, is_narrow, library, surely
+from blurid.runtime.devices import upload
 
 _COMPASS = ("east", "north", "west", "south")
 _OBLIQUE = 0.05  # In quarter turns.
@@ -42,21 +46,24 @@ class Window(NamedTuple):
 
 
 class Patch(NamedTuple):
-    """The pixels of a window, shaped (bands, rows, columns). Treat both arrays as read-only."""
+    """The pixels of a window, shaped (bands, rows, columns). Treat both arrays as read-only.
+
+    From `Raster.fetch` for a GPU, both are tensors there.
+    """
 
     values: NDArray[Any]
     """In the stored type, native byte order. Arbitrary, even NaN, where not valid."""
     valid: NDArray[np.bool_] | None
     """None when every pixel is valid."""
 
-    def only(self, usable: NDArray[np.bool_]) -> "Patch":
+    def only(self, usable: Either) -> "Patch":
         """The same pixels, valid only where `usable`, which may leave out the axis of bands."""
-        if usable.all():
+        if surely(usable):
             return self
         if self.valid is not None:
             usable = usable & self.valid
         if usable.shape != self.values.shape:
-            usable = np.broadcast_to(usable, self.values.shape).copy()
+            usable = usable & library(usable).ones_like(self.values, dtype=usable.dtype)
         return Patch(self.values, usable)
 
 
@@ -147,6 +154,18 @@ class Raster(ABC):
         covered = np.zeros((window.rows, window.columns), bool)
         covered[inside.slices(window)] = True
         return mosaic(window, pieces, len(bands), self.dtype).only(covered)
+
+    def fetch(self, window: Window, bands: Sequence[int], device: torch.device) -> Patch:
+        """As `read`, for work on `device`. A GPU gets floating-point tensors, and is not waited for.
+
+        A view that can do its own work there overrides this.
+        """
+        values, valid = self.read(window, bands)
+        if device.type == "cpu":
+            return Patch(values, valid)
+        usable: Either = None if valid is None else upload(valid, device)
+        pixels: Either = upload(values, device)
+        return Patch(pixels.float() if is_narrow(pixels) else pixels.double(), usable)
 
     @abstractmethod
     def _read(self, window: Window, bands: Sequence[int]) -> Patch:

@@ -9,12 +9,15 @@ from itertools import pairwise, product
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch.utils.data import Dataset
 
 from blurid.rasters.base import Patch, Raster, Window
 from blurid.rasters.sites import Chunks, Sites
+from blurid.runtime.arrays import either
 from blurid.runtime.cores import MOST_THREADS
+from blurid.runtime.devices import HOST, upload
 from blurid.runtime.threads import in_threads, own_threads
 
 _GROUP_SIDE = 2048  # In sharp pixels: large against a file's tiles, small against memory.
@@ -112,11 +115,13 @@ class Images:
             self.region(footprint), side, count
         )
 
-    def read(self, window: Window, footprint: Footprint, number: int = 0) -> Tile:
-        blurred = self.blurred.read(window, self.blurred_bands)
+    def read(
+        self, window: Window, footprint: Footprint, number: int = 0, device: torch.device = HOST
+    ) -> Tile:
+        blurred = self.blurred.fetch(window, self.blurred_bands, device)
         if self.mask and (usable := self.mask.read(window, [0]).valid) is not None:
-            blurred = blurred.only(usable)
-        sharp = self.sharp.read(footprint.halo(window), self.sharp_bands)
+            blurred = blurred.only(either(upload(usable, device)))
+        sharp = self.sharp.fetch(footprint.halo(window), self.sharp_bands, device)
         return Tile(number, window, sharp, blurred)
 
 
@@ -144,16 +149,17 @@ class TileDataset(Dataset[Tile]):
         footprint: Footprint,
         windows: Sequence[Window],
         surround: Surround | None = None,
+        device: torch.device = HOST,
     ) -> None:
         self.images, self.footprint = images, footprint
-        self.windows, self.surround = windows, surround
+        self.windows, self.surround, self.device = windows, surround, device
 
     def __len__(self) -> int:
         return len(self.windows)
 
     def __getitem__(self, number: int) -> Tile:
         window = self.surround.of(self.windows[number]) if self.surround else self.windows[number]
-        return self.images.read(window, self.footprint, number)
+        return self.images.read(window, self.footprint, number, self.device)
 
     def shuffled(self, seed: int) -> list[int]:
         """Every block once, in a random order that suits the files' layout.

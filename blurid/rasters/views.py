@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from blurid.rasters.base import Georeference, Patch, Raster, View, Window
+from blurid.runtime.arrays import finite
 
 
 class Stored(NamedTuple):
@@ -30,13 +32,18 @@ class Screened(View):
         ]
         self.nodata = held[0] if held else None
         self.masked = source.masked or saturation is not None
-        self._markers = {marker for value in held for marker in _markers(self.dtype, value)}
+        self._markers = {mark.item() for value in held for mark in _markers(self.dtype, value)}
         self._saturation = saturation
 
+    def fetch(self, window: Window, bands: Sequence[int], device: torch.device) -> Patch:
+        return self._screened(self.source.fetch(window, bands, device))
+
     def _read(self, window: Window, bands: Sequence[int]) -> Patch:
-        patch = self.source.read(window, bands)
+        return self._screened(self.source.read(window, bands))
+
+    def _screened(self, patch: Patch) -> Patch:
         if self.dtype.kind == "f":
-            patch = patch.only(np.isfinite(patch.values))
+            patch = patch.only(finite(patch.values))
         for marker in self._markers:
             patch = patch.only(patch.values != marker)
         if self._saturation is not None:

@@ -13,6 +13,8 @@ from torch import Tensor
 
 from blurid.runtime.errors import InputError
 
+HOST = torch.device("cpu")
+
 _CACHE_BYTES = 1 << 20
 
 
@@ -54,13 +56,22 @@ def allocate(like: Tensor, *shape: int, zeroed: bool = False) -> Tensor:
     return (like.new_zeros if zeroed else like.new_empty)(shape, dtype=torch.float64)
 
 
-def upload(array: NDArray[Any], device: torch.device) -> Tensor:
+def upload(array: NDArray[Any] | Tensor, device: torch.device) -> Tensor:
     """`array` on `device` in its own type. The copy to a GPU is pinned and does not wait."""
-    as_it_is = device.type == "cpu" and min(array.strides, default=1) > 0
+    if isinstance(array, Tensor):
+        return array.to(device, non_blocking=device.type == "cuda")
+    as_it_is = device.type == "cpu" and min(array.strides, default=0) >= 0
     tensor = torch.from_numpy(np.require(array, requirements=["W"] if as_it_is else ["C", "W"]))
     if device.type == "cuda":
         tensor = tensor.pin_memory()
     return tensor.to(device, non_blocking=True)
+
+
+def download(*tensors: Tensor) -> list[NDArray[Any]]:
+    """These on the host, for one wait. Whole numbers must be small enough for a float64."""
+    flat = torch.cat([tensor.flatten().double() for tensor in tensors]).cpu()
+    parts = zip(flat.split([tensor.numel() for tensor in tensors]), tensors, strict=True)
+    return [part.view(like.shape).to(like.dtype).numpy() for part, like in parts]
 
 
 @contextmanager

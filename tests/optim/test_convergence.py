@@ -33,8 +33,11 @@ def test_the_minimiser_is_scipys(kind, nonnegative):
     expected = scipy_minimiser(plain, nonnegative)
     assert solution.converged
     assert_allclose(solution.h, expected, rtol=0, atol=1e-6)
-    assert solution.free.tolist() == (expected != 0).tolist()
-    assert bool(solution.free.all()) != nonnegative
+    free = solution.hessian.free
+    assert (free is not None) == nonnegative
+    assert (np.ones(len(expected), bool) if free is None else free).tolist() == (
+        expected != 0
+    ).tolist()
 
 
 @pytest.mark.parametrize("nonnegative", [False, True])

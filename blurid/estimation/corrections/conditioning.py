@@ -3,15 +3,15 @@
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-import numpy as np
 import torch
 
 from blurid.estimation.corrections.influence import Ceiling
-from blurid.estimation.corrections.residuals import HOST, Bins, Residuals, pixels_of
+from blurid.estimation.corrections.residuals import Bins, Residuals, pixels_of
 from blurid.estimation.corrections.screening import Screen, near_spikes
 from blurid.estimation.corrections.stripes import Stripes
 from blurid.estimation.corrections.whitening import Whitening
 from blurid.estimation.equations import Equations
+from blurid.runtime.arrays import library, surely
 
 
 class Conditioned(NamedTuple):
@@ -34,37 +34,39 @@ class Conditioner:
     ceiling: Ceiling | None = None
     stripes: Stripes = field(default_factory=Stripes)
 
-    def residuals(self, equations: Equations, device: torch.device = HOST) -> Residuals:
-        return Residuals(equations, torch.tensor(self.h), self.intercept, device)
+    def residuals(self, equations: Equations) -> Residuals:
+        return Residuals(equations, torch.tensor(self.h), self.intercept)
 
     def whitened(self, residuals: Residuals, equations: Equations) -> Residuals:
         """The `residuals` after whitening, on those of their `equations` that are left."""
         return self.whitening.of(residuals, equations) if self.whitening else residuals
 
-    def condition(
-        self, equations: Equations, *, varying: bool = False, device: torch.device = HOST
-    ) -> Conditioned:
+    def condition(self, equations: Equations, *, varying: bool = False) -> Conditioned:
         """If the blur may be `varying` across the scene, the tile is judged by its own majority."""
-        return self.judge(self.residuals(equations, device), varying=varying)
+        return self.judge(self.residuals(equations), varying=varying)
 
     def judge(self, residuals: Residuals, *, varying: bool = False) -> Conditioned:
         """`condition`, for a caller that has this kernel's `residuals` already."""
-        equations, weights = residuals.equations, np.ones_like(residuals.counts)
-        if self.whitening is None and self.screen.passes(residuals):
+        xp = library(residuals.counts)
+        equations, weights = residuals.equations, xp.ones_like(residuals.counts)
+        passing = self.whitening is None and self.screen.passes(residuals)
+        if surely(passing):
             return Conditioned(equations, equations, weights, residuals)
-        if (dropped := self.screen.drops(residuals)).any():
-            equations = equations.only(pixels_of(~dropped, equations.blurred.shape))
+        judged = (weights > 0) ^ passing  # On a GPU, some tiles of a batch may pass.
+        if not surely(~(dropped := self.screen.drops(residuals) & judged)):
+            equations = equations.only(pixels_of(~dropped, equations.shape))
         white = self.whitened(residuals, equations)
         if self.ceiling is not None:
-            weights = (self.ceiling.relaxed(white) if varying else self.ceiling).weights(white)
-            weights[near_spikes(white, weights == 0)] = 0
-            weights[dropped] = 1  # They are gone already, and a plain mask is quicker.
+            bounded = (self.ceiling.relaxed(white) if varying else self.ceiling).weights(white)
+            bounded *= ~near_spikes(white, bounded == 0)
+            # What was dropped is gone already, and a plain mask is quicker.
+            weights = xp.where(judged & ~dropped, bounded, weights)
         plain = weighted(equations, weights)
         measured = replace(white.equations, weights=plain.weights) if self.whitening else plain
         return Conditioned(measured, plain, weights * ~dropped, residuals)
 
 
 def weighted(equations: Equations, weights: Bins) -> Equations:
-    if weights.min() == 1:
+    if surely(weights == 1):
         return equations
-    return replace(equations, weights=pixels_of(weights, equations.blurred.shape))
+    return replace(equations, weights=pixels_of(weights, equations.shape))

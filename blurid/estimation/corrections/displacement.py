@@ -32,6 +32,14 @@ class Displacement:
         """The field on a lattice, (2, rows, columns)."""
         return self._basis(0, rows) @ self._knots @ self._basis(1, columns).T
 
+    def sources(self, axis: int, rows: Array, columns: Array) -> tuple[Array, Array]:
+        """Two thin matrices whose product is, on a lattice, the place less the field along `axis`."""
+        down = self._basis(0, rows)
+        near = down.any(0)
+        across = self._knots[axis, near] @ self._basis(1, columns).T
+        firsts, seconds = (np.ones(len(rows)), columns) if axis else (rows, np.ones(len(columns)))
+        return np.c_[firsts, down[:, near]], np.r_[[seconds], -across]
+
     def at(self, places: Array) -> Array:
         """The field at some (row, column), shaped like them."""
         down, across = (self._basis(axis, places[:, axis]) for axis in (0, 1))

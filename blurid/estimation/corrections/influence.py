@@ -6,10 +6,9 @@ stripes that both images show have much contrast, and a kernel of their own.
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from blurid.convolution.outline import Mask
-from blurid.estimation.corrections.residuals import Bins, Residuals, typical
+from blurid.estimation.corrections.residuals import Bins, Residuals
+from blurid.runtime.arrays import Either, anywhere, library, typical
 
 _FACTOR = 3.0  # White noise puts a bin this far above its mean once in 10¹⁴.
 _WRONG = 0.25  # Of a bin's texture. A bin that misses by more follows another kernel.
@@ -21,7 +20,8 @@ _MOST_STEPS = 11  # Single precision holds the differences of these weights exac
 class Ceiling:
     """The mean squared residual above which a bin's weight falls."""
 
-    residual: float
+    residual: Either
+    """A number, or on a GPU one for each tile."""
     slope: float = 0.0
     """What busy bins may add to it for their texture, before the weight falls faster."""
     wrong: float = _WRONG
@@ -39,18 +39,20 @@ class Ceiling:
     def relaxed(self, residuals: Residuals) -> "Ceiling":
         """For a part of the scene that may have a blur of its own: its own majority decides."""
         busy = residuals.counts * (residuals.texture > self.residual / _FACTOR)
-        usual = typical(residuals.residual, busy, 0.75) if busy.any() else 0.0
-        return Ceiling(max(self.residual, _FACTOR * usual), 1.0, 1.0)
+        usual = anywhere(busy > 0) * typical(residuals.residual, busy, 0.75)
+        return Ceiling((_FACTOR * usual).clip(min=self.residual), 1.0, 1.0)
 
     def weights(self, residuals: Residuals) -> Bins:
         """Such that no bin adds much more than the ceiling to the misfit, and a wrong one none."""
         wrong = residuals.residual > 2 * self.residual + self.wrong * residuals.texture
         limits = self.residual, self.residual + self.slope * residuals.texture
-        bounded, strayed = (limit / np.maximum(residuals.residual, limit) for limit in limits)
+        bounded, strayed = (limit / residuals.residual.clip(min=limit) for limit in limits)
         return stepped(bounded * strayed) * ~wrong
 
 
 def stepped(weights: Bins) -> Bins:
     """The nearest powers of four. Moments cost time only where neighbours' weights differ."""
-    steps = np.rint(-np.log2(np.maximum(weights, 1e-30)) / 2)
-    return np.where(steps > _MOST_STEPS, 0, 0.25**steps).astype(np.float32)
+    xp = library(weights)
+    steps = xp.round(xp.log2(weights.clip(min=1e-30)) / 2)
+    powers: Bins = xp.asarray(xp.exp2(2 * steps) * (steps >= -_MOST_STEPS), dtype=xp.float32)
+    return powers

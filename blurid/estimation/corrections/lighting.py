@@ -4,13 +4,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.polynomial.polynomial import polygrid2d, polyvander2d
+from numpy.polynomial.polynomial import polyvander, polyvander2d
 from numpy.typing import ArrayLike
+from torch import Tensor
 
 from blurid.convolution.interpolation import curvature
-from blurid.estimation.corrections.residuals import Bins, Residuals, typical
+from blurid.estimation.corrections.residuals import Bins, Residuals
 from blurid.rasters.base import Window
 from blurid.result.quality import Array
+from blurid.runtime.arrays import typical
+from blurid.runtime.devices import upload
 
 _WORTH_WHILE = 0.03  # RMS, as a share of the gain.
 _SMOOTH = 0.4  # The share of the local gains' variance that the surface must explain.
@@ -58,15 +61,14 @@ class Lighting:
         coefficients = (fitted / mean).reshape(3, 3).tolist()
         return Lighting(extent, coefficients, level, float(smooth**0.5 / mean))
 
-    def apply(self, values: Array, window: Window) -> Array:
+    def apply(self, values: Tensor, window: Window) -> Tensor:
         """To the sharp pixels of `window`."""
-        rows, columns = (
-            _scaled(window[axis] + np.arange(window[axis + 2]), self.extent, axis)
+        down, across = (
+            polyvander(_scaled(window[axis] + np.arange(window[axis + 2]), self.extent, axis), 2)
             for axis in (0, 1)
         )
-        factors = polygrid2d(rows, columns, self.coefficients).clip(*_RANGE).astype(values.dtype)
-        with np.errstate(all="ignore"):  # What is not valid may be anything.
-            return np.asarray(self.level + factors * (values - self.level))
+        factors = upload(down @ self.coefficients, values.device) @ upload(across.T, values.device)
+        return (values - self.level).mul_(factors.to(values).clamp_(*_RANGE)).add_(self.level)
 
 
 def _beside_a_change_of_blur(residuals: Residuals) -> tuple[Array, Array]:

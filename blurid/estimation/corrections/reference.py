@@ -7,19 +7,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
 from blurid.convolution.interpolation import REACH, resample
-from blurid.convolution.outline import Mask, whole_footprints
+from blurid.convolution.outline import whole_footprints
 from blurid.estimation.corrections.displacement import Displacement
 from blurid.estimation.corrections.lighting import Lighting
 from blurid.rasters.base import Patch, Raster, View, Window
-from blurid.rasters.loader import Images, Plane
+from blurid.rasters.loader import Images
 from blurid.rasters.views import Screened
+from blurid.result.quality import Array
+from blurid.runtime.arrays import either, padded
+from blurid.runtime.devices import HOST, upload
 
 _NEAR = 2  # A resampled pixel is valid if those within this many pixels of its place are.
+_STEP = 8  # Between pixels so close, a field bends by far less than one.
+
+_Plane = tuple[Tensor, Tensor | None]
 
 
 class Plateaus(NamedTuple):
@@ -81,67 +86,75 @@ class _Made(View):
 
     def reserve(self, rows: int, columns: int) -> None:
         fields = [np.abs(field.knots).max() for field in self._fields if field]
-        margin = 2 * math.ceil(max(fields) + REACH + 1) if fields else 0
+        margin = 2 * math.ceil(max(fields) + REACH + 2) if fields else 0
         super().reserve(rows + margin, columns + margin)
 
-    def _read(self, window: Window, bands: Sequence[int]) -> Patch:
-        planes = [self._lit(window, band) for band in bands]
-        values = np.stack([values for values, _ in planes])
-        if all(valid is None for _, valid in planes):
-            return Patch(values, None)
-        whole = np.ones(window[2:], bool)
-        return Patch(values, np.stack([whole if valid is None else valid for _, valid in planes]))
+    def fetch(self, window: Window, bands: Sequence[int], device: torch.device) -> Patch:
+        if window.overlap(self.extent) != window:
+            return super().fetch(window, bands, device)
+        planes, masks = zip(*(self._lit(window, band, device) for band in bands), strict=True)
+        values = torch.stack(planes) if len(planes) > 1 else planes[0][None]
+        if all(valid is None for valid in masks):
+            return Patch(either(values), None)
+        whole = torch.ones_like(planes[0], dtype=torch.bool)
+        valid = torch.stack([whole if valid is None else valid for valid in masks])
+        return Patch(either(values), either(valid))
 
-    def _lit(self, window: Window, band: int) -> Plane:
-        (values, valid), lighting = self._warped(window, band), self._lightings[band]
+    def _read(self, window: Window, bands: Sequence[int]) -> Patch:
+        return self.fetch(window, bands, HOST)
+
+    def _lit(self, window: Window, band: int, device: torch.device) -> _Plane:
+        (values, valid), lighting = self._warped(window, band, device), self._lightings[band]
         return lighting.apply(values, window) if lighting else values, valid
 
-    def _mixed(self, window: Window, band: int) -> Plane:
+    def _mixed(self, window: Window, band: int, device: torch.device) -> _Plane:
         mix = self._mixes[band]
-        values, valid = self.source.read(window, list(mix))
-        weights = np.array([w * self.source.scales[n] for n, w in mix.items()], self.dtype)
-        with np.errstate(all="ignore"):  # What is not valid may be anything.
-            mixed = np.einsum("b,brc->rc", weights, values, dtype=self.dtype)
-        return mixed, None if valid is None else np.asarray(valid.all(0))
+        values, valid = self.source.fetch(window, list(mix), device)
+        planes = upload(values, device).to(getattr(torch, self.dtype.name))
+        first, *weights = (weight * self.source.scales[n] for n, weight in mix.items())
+        mixed = planes[0] if first == 1 and not weights else planes[0] * first
+        for plane, weight in zip(planes[1:], weights, strict=True):
+            mixed.add_(plane, alpha=weight)
+        return mixed, None if valid is None else upload(valid.all(0), device)
 
-    def _warped(self, window: Window, band: int) -> Plane:
+    def _warped(self, window: Window, band: int, device: torch.device) -> _Plane:
         if (field := self._fields[band]) is None:
-            return self._mixed(window, band)
-        rows, columns = (window[axis] + np.arange(window[axis + 2]) for axis in (0, 1))
-        across = columns - field.over(rows, columns)[1]
-        left, width = _span(across)
+            return self._mixed(window, band, device)
+        rows, columns = (window[axis] + np.arange(window[axis + 2], dtype=float) for axis in (0, 1))
+        left, width, across = _places(field.sources(1, rows, columns), device)
         # The first pass works on the columns that the second reads, so it needs the field there.
         read = left + np.arange(width)
         ahead = field.over(rows[[len(rows) // 2]], read)[1, 0]
-        down = rows[:, None] - field.over(rows, read + ahead)[0]
-        top, height = _span(down)
-        values, valid = self._mixed(Window(top, left, height, width), band)
-        down, across = down - top, across - left
-        image = torch.from_numpy(values) if valid is None else filled(values, valid)
-        warped = resample(image, torch.from_numpy(down), torch.from_numpy(across)).numpy()
+        top, height, down = _places(field.sources(0, rows, read + ahead), device)
+        values, valid = self._mixed(Window(top, left, height, width), band, device)
+        warped = resample(values if valid is None else filled(values, valid), down, across)
         if valid is None:
             return warped, None
-        near = whole_footprints(valid, (2 * _NEAR, 2 * _NEAR), 1)
-        near = np.pad(near, ((0, 0), (_NEAR - 1, _NEAR)))
-        near = np.take_along_axis(near, down.astype(np.intp) - _NEAR + 1, 0)
-        return warped, np.take_along_axis(near, across.astype(np.intp), 1)
+        near = padded(whole_footprints(valid, (2 * _NEAR,) * 2, 1), *[(_NEAR - 1, _NEAR)] * 2)
+        return warped, near.gather(0, down.long()).gather(1, across.long())
 
 
-def _span(places: NDArray[Any]) -> tuple[int, int]:
-    """The first pixel that resampling at `places` reads, and how many."""
-    first = math.floor(places.min()) - REACH
-    return first, math.ceil(places.max()) + REACH + 1 - first
+def _places(factors: tuple[Array, Array], device: torch.device) -> tuple[int, int, Tensor]:
+    """The first pixel that resampling reads, how many, and the places among those.
+
+    The host takes the range from a coarse lattice, so that it need not ask the device.
+    """
+    down, across = factors
+    coarse = np.r_[down[::_STEP], down[-1:]] @ np.c_[across[:, ::_STEP], across[:, -1:]]
+    low, high = math.floor(coarse.min()) - 1, math.ceil(coarse.max()) + 1
+    places = (upload(down, device) @ upload(across, device)).clamp_(low, high)
+    return low - REACH, high - low + 2 * REACH + 1, places.sub_(low - REACH)
 
 
-def filled(values: NDArray[Any], valid: Mask) -> Tensor:
+def filled(values: Tensor, valid: Tensor) -> Tensor:
     """Floating-point `values` with their holes filled smoothly."""
-    pixels, weights = torch.from_numpy(np.where(valid, values, 0)), torch.from_numpy(valid.copy())
-    return _spread(pixels[None, None], weights.to(pixels)[None, None])[0, 0]
+    return _spread(torch.stack([values.where(valid, 0), (~valid).to(values)]))[0]
 
 
-def _spread(sums: Tensor, weights: Tensor) -> Tensor:
-    """`sums` / `weights`, and where the weights fall short of 1, the same from a coarser copy."""
-    if min(sums.shape[2:]) <= 2:
-        return sums + (1 - weights) * sums.sum() / weights.sum().clamp(min=1e-30)
-    coarse = _spread(*(avg_pool2d(plane, 2, ceil_mode=True) for plane in (sums, weights)))
-    return sums + (1 - weights) * interpolate(coarse, sums.shape[2:], mode="bilinear")
+def _spread(planes: Tensor) -> Tensor:
+    """The first plane, with the share that the second says is missing taken from a coarser copy."""
+    sums, missing = planes.split(1)
+    if min(sums.shape[1:]) <= 2:
+        return sums.addcmul(missing, sums.sum() / (1 - missing).sum().clamp(min=1e-30))
+    coarse = _spread(avg_pool2d(planes, 2, ceil_mode=True))
+    return sums.addcmul(missing, interpolate(coarse[None], sums.shape[1:], mode="bilinear")[0])

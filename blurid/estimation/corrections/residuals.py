@@ -1,8 +1,7 @@
 """What a first kernel leaves unexplained in one tile, in small bins.
 
-This is in single precision: all that comes of it is weights, and the report's map. The quick look
-runs on the host, so that a clean tile costs a GPU no wait. A close look works on the device, and
-reads back only sums over bins.
+This is in single precision: all that comes of it is weights, and the report's map. On a GPU it
+serves a batch of tiles, and the maps of bins stay there.
 """
 
 import math
@@ -18,6 +17,16 @@ from blurid.convolution.correlation import convolve, convolve_sparsely
 from blurid.convolution.outline import Mask
 from blurid.convolution.pixels import Pixels
 from blurid.estimation.equations import Equations
+from blurid.runtime.arrays import (
+    Either,
+    anywhere,
+    either,
+    is_narrow,
+    magnified,
+    padded,
+    surely,
+    total,
+)
 from blurid.runtime.caching import cached
 from blurid.runtime.devices import upload
 
@@ -25,7 +34,6 @@ BIN = 8
 """The side of a bin, in blurred pixels."""
 
 LEAST_FLOOR = 1e-5  # In units of the image's variance; keeps rounding error from counting.
-HOST = torch.device("cpu")
 
 Bins = NDArray[np.floating[Any]]
 
@@ -33,72 +41,74 @@ Bins = NDArray[np.floating[Any]]
 class Residuals:
     """Sums over the bins of one tile, of a prediction and of what it leaves."""
 
-    def __init__(
-        self, equations: Equations, kernel: Tensor, intercept: float, device: torch.device = HOST
-    ) -> None:
-        self.device = device
+    def __init__(self, equations: Equations, kernel: Tensor, intercept: float) -> None:
         self.footprint, self._stride = equations.footprint, equations.footprint.stride
         self.equations, self.kernel, self.intercept = equations, kernel.float(), intercept
+        self.device = equations.device
         if equations.usable is None:
-            sides = (np.minimum(n - np.arange(0, n, BIN), BIN) for n in equations.blurred.shape)
+            sides = (np.minimum(n - np.arange(0, n, BIN), BIN) for n in equations.shape)
             self.counts: Bins = np.outer(*sides).astype(np.float32)
         else:
-            self.counts = pool(torch.from_numpy(equations.usable.astype(np.float32)))
+            self.counts = pool(upload(equations.usable, self.device).view(torch.uint8).float())
 
-    def is_level(self, limit: float) -> bool:
-        """Whether most bins are whole, and the squared mean residual of each is within `limit`.
-
-        That takes one output of a convolution for each bin: a tenth of the cost of all of them.
-        """
+    def is_level(self, limit: float) -> Either:
+        """Whether most bins are whole, and the squared mean residual of each is within `limit`."""
         whole = self.counts == BIN**2
-        if 2 * BIN**2 * np.count_nonzero(whole) <= self.counts.sum():
-            return False
+        sparse = 2 * BIN**2 * total(whole) <= total(self.counts)
+        if surely(sparse):
+            return ~sparse
+        return ~(sparse | anywhere(whole & ~(abs(self._levels()) <= math.sqrt(limit))))
+
+    def _levels(self) -> Either:
+        """The mean residual of each whole bin.
+
+        That takes one output of a convolution for each: a tenth of the cost of all of them. A GPU
+        cannot stop at a quick look, so it has them all anyway.
+        """
+        if self.device.type != "cpu":
+            predicted, seen = self.means()
+            return seen - predicted
         x, y = (
-            p if p.is_narrow else Pixels(p.as_type(torch.float32))
-            for p in self.equations.pixels(HOST)
+            p if is_narrow(p.stored) else Pixels(p.as_type(torch.float32))
+            for p in self.equations.pixels()
         )
         down, across = (_bin_mean(side, self._stride) for side in self.kernel.shape)
         kernel = down @ self.kernel @ across.T
-        blurred = convolve_sparsely(x.stored.float(), kernel, BIN * self._stride)
+        blurred = convolve_sparsely(x.stored.float(), kernel, BIN * self._stride).numpy()
         rows, columns = blurred.shape
-        whole = whole[:rows, :columns]
-        predicted = blurred.float().numpy()[whole] - x.centre * float(kernel.sum())
-        seen = pool(y.stored[: rows * BIN, : columns * BIN].float())[whole] / BIN**2 - y.centre
-        residuals = seen * y.scale - predicted * x.scale - self.intercept
-        return bool(abs(residuals).max() <= math.sqrt(limit))
+        predicted = blurred - x.centre * float(kernel.sum())
+        with np.errstate(all="ignore"):  # What is not valid may be anything.
+            seen = pool(y.stored[: rows * BIN, : columns * BIN].float()) / BIN**2 - y.centre
+            levels = seen * y.scale - predicted * x.scale - self.intercept
+        return padded(levels, (0, len(self.counts) - rows), (0, self.counts.shape[1] - columns))
 
     @cached
     def squares(self) -> Bins:
         """The sum of the squared residuals."""
-        return self._sums["squares"]
+        return pool(self.errors.square())
 
     @cached
-    def _sums(self) -> dict[str, Bins]:
-        """All that judges a bin, read back at once."""
-        images = {"prediction": self.prediction, "seen": self.seen}
-        sums = {name: _pooled(image) for name, image in images.items()}
-        sums |= {f"{name} squares": _pooled(image.square()) for name, image in images.items()}
-        sums["squares"] = _pooled(self.errors.square())
-        return dict(zip(sums, torch.stack(list(sums.values())).numpy(force=True), strict=True))
+    def _sums(self) -> tuple[Bins, Bins]:
+        return pool(self.prediction), pool(self.seen)
 
-    def _spread(self, name: str) -> Bins:
-        sums, counts = self._sums, np.maximum(self.counts, 1)
-        return np.maximum((sums[f"{name} squares"] - sums[name] ** 2 / counts) / counts, 0)
+    def _spread(self, image: Tensor, sums: Bins) -> Bins:
+        counts = self.counts.clip(min=1)
+        return ((pool(image.square()) - sums**2 / counts) / counts).clip(min=0)
 
     @cached
     def residual(self) -> Bins:
         """The mean squared residual. A few pixels can stray by chance, so they count for less."""
-        return self.squares / np.maximum(self.counts, BIN**2 / 2)
+        return self.squares / self.counts.clip(min=BIN**2 / 2)
 
     @cached
     def texture(self) -> Bins:
         """The variance of the prediction."""
-        return self._spread("prediction")
+        return self._spread(self.prediction, self._sums[0])
 
     @cached
     def variance(self) -> Bins:
         """The variance of the blurred image."""
-        return self._spread("seen")
+        return self._spread(self.seen, self._sums[1])
 
     def likeness(self) -> Bins:
         """The correlation of the blurred image with the prediction."""
@@ -107,8 +117,8 @@ class Residuals:
 
     def means(self) -> tuple[Bins, Bins]:
         """The mean of the prediction, and that of the blurred image."""
-        counts = np.maximum(self.counts, 1)
-        return self._sums["prediction"] / counts, self._sums["seen"] / counts
+        counts = self.counts.clip(min=1)
+        return self._sums[0] / counts, self._sums[1] / counts
 
     @cached
     def telling(self) -> Bins:
@@ -172,17 +182,13 @@ class Residuals:
 
 def pixels_of(bins: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:
     """A map of bins as a map of pixels."""
-    return bins.repeat(BIN, 1).repeat(BIN, 0)[: shape[0], : shape[1]]
+    pixels: NDArray[Any] = magnified(bins, BIN)
+    return pixels[..., : shape[-2], : shape[-1]]
 
 
 def full_bins(counts: Bins) -> Mask:
     """Those with half of their equations, or with as many as most bins have."""
     return np.asarray(counts >= min(BIN**2 / 2, float(np.median(counts[counts > 0]))))
-
-
-def typical(values: Bins, weights: Bins, quantile: float = 0.5) -> float:
-    """The weighted median, or another quantile."""
-    return float(np.quantile(values, quantile, weights=weights + 1e-30, method="inverted_cdf"))
 
 
 @lru_cache(maxsize=8)
@@ -195,12 +201,9 @@ def _bin_mean(side: int, stride: int) -> Tensor:
 
 
 def pool(pixels: Tensor, side: int = BIN) -> Bins:
-    return _pooled(pixels, side).numpy(force=True)
-
-
-def _pooled(pixels: Tensor, side: int = BIN) -> Tensor:
-    rows, columns = pixels.shape
+    """The sum over each square of this `side`."""
+    rows, columns = pixels.shape[-2:]
     if rows % side or columns % side:
-        pixels = torch.nn.functional.pad(pixels, (0, -columns % side, 0, -rows % side))
-    lines: Tensor = pixels.unflatten(0, (-1, side)).sum(1)
-    return lines.view(len(lines), -1, side).sum(2)
+        pixels = padded(pixels, (0, -rows % side), (0, -columns % side))
+    sums: Bins = either(pixels.unflatten(-2, (-1, side)).sum(-2).unflatten(-1, (-1, side)).sum(-1))
+    return sums

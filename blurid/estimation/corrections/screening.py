@@ -12,6 +12,7 @@ import numpy as np
 from blurid.convolution.outline import Mask, whole_footprints
 from blurid.estimation.corrections.residuals import BIN, LEAST_FLOOR, Bins, Residuals, pixels_of
 from blurid.rasters.loader import Footprint
+from blurid.runtime.arrays import Either, either, library, padded, quantile, surely
 
 _LEAST_FACTOR = 3.0  # White noise puts a bin this far above its mean once in 10¹⁴.
 _MOST_FACTOR = 50.0
@@ -44,18 +45,19 @@ class Screen:
         factor = min(max(_LEAST_FACTOR, float(typical / lower) ** 4), _MOST_FACTOR)
         return cls(factor * floor, factor * slope)
 
-    def passes(self, residuals: Residuals) -> bool:
+    def passes(self, residuals: Residuals) -> Either:
         """Whether a quick look finds nothing."""
         return self.floor == math.inf or residuals.is_level(_TELLING_LEVEL * self.floor)
 
     def drops(self, residuals: Residuals) -> Mask:
         """The bins that fail, and those next to them that are only half as bad."""
-        if self.floor == math.inf or (residuals.residual <= self.floor).all():
-            return np.zeros(residuals.counts.shape, bool)
+        if self.floor == math.inf or surely(residuals.residual <= self.floor):
+            return residuals.counts < 0
         limit = self.floor + self.slope * residuals.texture
         failing = residuals.residual > limit + _TEXTURE_SHARE * residuals.texture
         # Where only the detail is wrong, the blur differs there, and that is no reason to drop it.
-        off_level = np.subtract(*residuals.means()) ** 2 > _LEVEL_SHARE * residuals.residual
+        predicted, seen = residuals.means()
+        off_level = (predicted - seen) ** 2 > _LEVEL_SHARE * residuals.residual
         dropped: Mask = failing & (off_level | _wild(residuals, limit, ~off_level))
         suspect = residuals.residual > limit / 2
         for _ in range(_FRINGE):
@@ -74,24 +76,25 @@ def near_spikes(residuals: Residuals, among: Mask) -> Mask:
 
     A hot pixel pulls the kernel's outer taps to zero from there, and leaves no residual.
     """
-    if not among.any():
+    if surely(~among):
         return among
-    least = np.where(among, _SPIKE * residuals.squares, np.inf)
-    spikes = residuals.errors.square().numpy(force=True) > pixels_of(least, residuals.errors.shape)
+    least = library(among).where(among, _SPIKE * residuals.squares, math.inf)
+    spikes = either(residuals.errors.square()) > pixels_of(least, residuals.errors.shape)
     down, across = (side // (2 * residuals.footprint.stride) for side in residuals.footprint.size)
-    clear = np.pad(~spikes, ((down, down + BIN), (across, across + BIN)), constant_values=True)
-    clear = whole_footprints(clear, (2 * down + BIN, 2 * across + BIN), BIN)
-    return ~clear[: len(among), : among.shape[1]]
+    clear = padded(~spikes, (down, down + BIN), (across, across + BIN), True)
+    whole: Mask = whole_footprints(clear, (2 * down + BIN, 2 * across + BIN), BIN)
+    return ~whole[..., : among.shape[-2], : among.shape[-1]]
 
 
 def _wild(residuals: Residuals, limit: Bins, among: Mask) -> Mask:
     """The bins whose residual is far beyond what the blur of this tile leaves in a busy bin."""
-    texture, share = residuals.texture, _WILD
-    if (among := among & (texture > 0)).any():
-        busy = among & (texture >= np.quantile(texture[among], 0.75))
-        usual = float(np.quantile((residuals.residual - limit)[busy] / texture[busy], 0.75))
-        share = min(_MOST_FACTOR * usual, _WILD)
-    return np.asarray(residuals.residual > share * texture)
+    texture = residuals.texture
+    among = among & (texture > 0)
+    busy = among & (texture >= quantile(texture, among, 0.75))
+    usual = quantile((residuals.residual - limit) / texture.clip(min=1e-30), busy, 0.75)
+    share = library(texture).nan_to_num(_MOST_FACTOR * usual, nan=_WILD).clip(max=_WILD)
+    wild: Mask = residuals.residual > share * texture
+    return wild
 
 
 def reach(footprint: Footprint) -> int:
@@ -101,7 +104,7 @@ def reach(footprint: Footprint) -> int:
 
 def grown(bins: Mask, steps: int = 1) -> Mask:
     for _ in range(steps):
-        padded = np.pad(bins, 1)
-        down = padded[:-2] | padded[1:-1] | padded[2:]
-        bins = down[:, :-2] | down[:, 1:-1] | down[:, 2:]
+        around = padded(bins, (1, 1), (1, 1))
+        down = around[..., :-2, :] | around[..., 1:-1, :] | around[..., 2:, :]
+        bins = down[..., :-2] | down[..., 1:-1] | down[..., 2:]
     return bins

@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 
 from blurid.convolution.outline import whole_footprints
-from blurid.estimation.corrections.residuals import HOST, Bins, Residuals, pixels_of
+from blurid.estimation.corrections.residuals import Bins, Residuals, pixels_of
 from blurid.estimation.corrections.stripes import Stripes
 from blurid.estimation.equations import Equations, Units
 from blurid.result.quality import Array
+from blurid.runtime.arrays import either
 
 _REACH = 2
 _SAMPLES = 40_000
@@ -82,24 +83,22 @@ class Whitening:
 
     def apply(self, equations: Equations) -> Equations:
         """The same equations between the filtered images, less those that lack a neighbour."""
-        x, y = (pixels.as_type(torch.float32) for pixels in equations.pixels(HOST))
+        x, y = (pixels.as_type(torch.float32) for pixels in equations.pixels())
         return self._between(x, y, equations)
 
     def of(self, residuals: Residuals, equations: Equations) -> Residuals:
         """The `residuals` after this filter, on those of their `equations` that are left."""
         filtered = self._between(residuals.x, residuals.seen, equations)
-        white = Residuals(
-            filtered, residuals.kernel, residuals.intercept * self.gain, residuals.device
-        )
+        white = Residuals(filtered, residuals.kernel, residuals.intercept * self.gain)
         # Convolutions commute, and this one is far cheaper than the kernel's.
         white.prediction = white.masked(self._filter(residuals.prediction, 1))
         return white
 
     def _between(self, x: Tensor, y: Tensor, equations: Equations) -> Equations:
         (rows, columns), usable = np.shape(self.taps), equations.usable
-        inner, place = np.zeros(y.shape, bool), self._inner(y, 1)
-        if inner[place].size:
-            inner[place] = usable is None or whole_footprints(usable, (rows, columns), 1)
+        inner, place = either(torch.zeros_like(y, dtype=torch.bool)), self._inner(y, 1)
+        if 0 not in inner[..., *place].shape:
+            inner[..., *place] = usable is None or whole_footprints(usable, (rows, columns), 1)
         x, y = self._filter(x, equations.footprint.stride), self._filter(y, 1)
         units = Units(0.0, 1.0), Units(0.0, 1.0)
         return replace(equations, sharp=x, sharp_valid=None, blurred=y, usable=inner, units=units)
@@ -107,10 +106,12 @@ class Whitening:
     def _filter(self, image: Tensor, stride: int) -> Tensor:
         """With zeros in the margins. So few taps are quicker to add up than to transform."""
         result = torch.zeros_like(image)
-        target, flipped = result[self._inner(image, stride)], np.flip(self.taps)
+        target, flipped = result[..., *self._inner(image, stride)], np.flip(self.taps)
         for down, across in np.argwhere(flipped).tolist() if target.numel() else ():
-            shifted = image[stride * down :, stride * across :][: len(target), : target.shape[1]]
-            target.add_(shifted, alpha=flipped[down, across])
+            shifted = image[..., stride * down :, stride * across :]
+            target.add_(
+                shifted[..., : target.shape[-2], : target.shape[-1]], alpha=flipped[down, across]
+            )
         return result
 
     def _inner(self, image: Tensor, stride: int) -> tuple[slice, ...]:
@@ -119,7 +120,7 @@ class Whitening:
         origin = map(int, np.unravel_index(np.argmax(self.taps), shape))
         return tuple(
             slice(stride * (side - 1 - at), max(length - stride * at, 0))
-            for side, at, length in zip(shape, origin, image.shape, strict=True)
+            for side, at, length in zip(shape, origin, image.shape[-2:], strict=True)
         )
 
 

@@ -18,6 +18,7 @@ from blurid.estimation.plan.matches import Matches
 from blurid.estimation.plan.sampling import pick_tiles
 from blurid.rasters.loader import Images, Tile
 from blurid.result.quality import Array
+from blurid.runtime.devices import HOST, upload
 
 _SIDE = 384  # In blurred pixels. A shift of up to about a third of this is found.
 _MOST_SHARP_SIDE = 1536
@@ -132,7 +133,8 @@ def _centred(values: NDArray[Any], valid: NDArray[np.bool_] | None) -> Tensor:
         values = values / max(float(abs(known).max(initial=0)), 1e-300)
     with np.errstate(over="ignore"):
         values = values.astype(np.float32)
-    pixels = torch.from_numpy(values) if valid is None else filled(values, valid)
+    pixels = torch.from_numpy(values)
+    pixels = pixels if valid is None else filled(pixels, upload(valid, HOST))
     pixels /= pixels.abs().max().clamp(min=1e-37)
     return pixels.sub_(pixels.mean())
 

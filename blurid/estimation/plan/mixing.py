@@ -10,12 +10,13 @@ from torch import Tensor
 
 from blurid.estimation.corrections.displacement import Displacement
 from blurid.estimation.corrections.reference import Reference, prepared
-from blurid.estimation.corrections.residuals import BIN, Residuals, pixels_of, typical
+from blurid.estimation.corrections.residuals import BIN, Residuals, pixels_of
 from blurid.estimation.corrections.whitening import DETAIL, Whitening
 from blurid.estimation.equations import Equations, Units, Values
 from blurid.estimation.plan.sampling import stack
 from blurid.rasters.base import Window
 from blurid.rasters.loader import Footprint, Images
+from blurid.runtime.arrays import typical
 
 _ROUNDS = 4
 _RIDGE = 1e-6  # Twin bands share their weight.

@@ -8,7 +8,7 @@ import torch
 
 from blurid.estimation.corrections.conditioning import Conditioned, Conditioner
 from blurid.estimation.corrections.influence import Ceiling
-from blurid.estimation.corrections.residuals import Bins, Residuals, full_bins, typical
+from blurid.estimation.corrections.residuals import Bins, Residuals, full_bins
 from blurid.estimation.corrections.screening import Screen
 from blurid.estimation.corrections.stripes import Stripes
 from blurid.estimation.corrections.whitening import Whitening
@@ -17,6 +17,7 @@ from blurid.estimation.plan.levels import by_levels, fits_better
 from blurid.estimation.plan.sample_fit import SampleFit, least_equations
 from blurid.estimation.plan.voting import Ballot, Party
 from blurid.estimation.settings import Settings
+from blurid.runtime.arrays import typical
 
 _FLAT = 1e-12  # In an unrelated pair, a shared fill is all that agrees.
 _MOST_REFITS = 6

@@ -19,7 +19,7 @@ class SampleFit:
 
     def __init__(self, equations: Equations) -> None:
         self.equations = equations
-        self.problem = Problem(moments_of([equations], torch.device("cpu")))
+        self.problem = Problem(moments_of([equations]))
 
     @cached
     def h(self) -> Tensor:

@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 
 from blurid.convolution.interpolation import derivative
 from blurid.estimation.corrections.displacement import Displacement, splines
-from blurid.estimation.corrections.residuals import BIN, Residuals, typical
+from blurid.estimation.corrections.residuals import BIN, Residuals
 from blurid.rasters.base import Window
 from blurid.result.quality import Array
+from blurid.runtime.arrays import typical
 
 AREA = 2 * BIN
 """The side of an area, in blurred pixels."""

@@ -8,12 +8,13 @@ from torch import Tensor
 from blurid.convolution.outline import Mask
 from blurid.estimation.corrections.conditioning import weighted
 from blurid.estimation.corrections.influence import stepped
-from blurid.estimation.corrections.residuals import Bins, Residuals, pool, typical
+from blurid.estimation.corrections.residuals import Bins, Residuals, pool
 from blurid.estimation.corrections.screening import grown, reach
 from blurid.estimation.corrections.stripes import Stripes
 from blurid.estimation.corrections.whitening import Whitening
 from blurid.estimation.equations import Equations
 from blurid.estimation.plan.sample_fit import SampleFit, least_equations
+from blurid.runtime.arrays import typical
 from blurid.runtime.caching import cached
 
 _ROUNDS = 2

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from blurid.convolution.packed import Packed
 from blurid.estimation.solve.drift import drifts_of, share_within, slopes_of, without
 from blurid.estimation.solve.priors import Prior, appraise
 from blurid.estimation.solve.problem import Problem, detail_of
@@ -30,7 +31,7 @@ class Cells:
         self.scene, self.whole, self.prior, self.h = scene, whole, prior, h
         rows, columns = scene.layout.size
         self.size, self._problem = (rows, columns), partial(scene.problem, band=band)
-        self.tables = scene.folds.table[:, band]
+        self.folds = scene.folds[:, band]
         self.places = np.array(list(np.ndindex(*(scene.layout.grid or ()))))
         self.slopes, self.share = h.new_zeros(len(self.places), 2, len(h)), 0.0
         self.kernels = (h * (whole.factors[0] / whole.factors[1])).expand(len(self.places), -1)
@@ -39,7 +40,7 @@ class Cells:
         for _ in range(0 if plain else _DRIFT_ROUNDS):
             self.slopes = slopes_of(self.kernels, self.places, self.sound)
             self.share = share_within(
-                (self._problem(self.tables[cell]), self._drifts(cell))
+                (self._problem(self.folds[cell]), self._drifts(cell))
                 for cell in np.flatnonzero(self.sound).tolist()
             )
             if not self.share:
@@ -65,36 +66,36 @@ class Cells:
         self.sound = doubts < self.limit
 
     def _drifts(self, cell: int) -> Tensor:
-        return drifts_of(self.slopes[cell], self.tables.shape[1])
+        return drifts_of(self.slopes[cell], self.folds.batch[1])
 
-    def _folds(self, cell: int) -> Tensor:
-        folds = self.tables[cell]
+    def _folds(self, cell: int) -> Packed:
+        folds = self.folds[cell]
         return without(folds, self.share * self._drifts(cell)) if self.share else folds
 
-    def _lent(self, lender: int, cell: int) -> Tensor:
+    def _lent(self, lender: int, cell: int) -> Packed:
         """The lender's folds, with its kernel carried up to one cell along its slopes."""
         way = self.h.new_tensor((self.places[lender] - self.places[cell]).clip(-1, 1))
         change = self.share * way @ self.slopes[lender]
-        return without(self._folds(lender), change.expand(self.tables.shape[1], -1))
+        return without(self._folds(lender), change.expand(self.folds.batch[1], -1))
 
-    def _helped(self, cell: int) -> tuple[Tensor, Tensor]:
+    def _helped(self, cell: int) -> tuple[Packed, Tensor]:
         """A weak cell's folds and kernel, with the least loan from its neighbours that will do.
 
         The nearest sound cells have equal say, or the busiest would pass its own blur on.
         """
         distances = np.where(self.sound, abs(self.places - self.places[cell]).sum(1), np.inf)
         lenders = np.flatnonzero(distances == distances.min()).tolist()
-        tables = torch.stack([self._lent(lender, cell) for lender in lenders])
-        energies = detail_of(tables).sum(-1)
-        loan = torch.tensordot(energies.min() / energies, tables, 1)
+        lent = Packed.stack([self._lent(lender, cell) for lender in lenders])
+        energies = detail_of(lent).sum(-1)
+        loan = lent.map(lambda part: torch.tensordot(energies.min() / energies, part, 1))
         own, h = self._folds(cell), self.kernels[lenders].mean(0)
         for part in _LOANS:
-            h, doubt = self._appraise(folds := own + part * loan, h)
+            h, doubt = self._appraise(folds := own.map(torch.clone).add_(loan, part), h)
             if doubt < self.limit / 2:
                 break
         return folds, h
 
-    def _appraise(self, folds: Tensor, start: Tensor) -> tuple[Tensor, float]:
+    def _appraise(self, folds: Packed, start: Tensor) -> tuple[Tensor, float]:
         """A rough kernel and the relative error to expect of it, in the units of the moments."""
         problem, whole = self._problem(folds), self.whole
         if problem.count < _LEAST_EQUATIONS * len(self.h) or min(problem.variances) < 1e-12:

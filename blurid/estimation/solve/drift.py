@@ -7,12 +7,14 @@ it changes like that within the cell too, or only in steps between cells.
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from blurid.convolution.packed import Packed
 from blurid.estimation.solve.problem import Problem
 
 _SIGNIFICANT = 5.0  # In standard errors.
@@ -46,22 +48,22 @@ def share_within(cells: Iterable[tuple[Problem, Tensor]]) -> float:
     evidence = information = 0.0
     for problem, drifts in cells:
         best, (x_factor, y_factor) = problem.least_squares, problem.factors
-        folds = problem.folds.shifted(-problem.means).scaled(*drifts.new_tensor(problem.factors))
         drifts = drifts * (y_factor / x_factor)
-        pulled = (drifts[:, None] @ folds.gram)[:, 0]
+        products = problem.products(drifts[:, None])[:, 0]
+        pulled, crossed = products[:, :-1], products[:, -1]
         absorbed = pulled.sum(0) @ best.response(pulled.sum(0)[None])[0] / problem.count
-        evidence += float((drifts * folds.cross - pulled * best.h).sum()) / problem.noise
+        evidence += float(crossed.sum() - (pulled * best.h).sum()) / problem.noise
         information += float((drifts * pulled).sum() - absorbed) / problem.noise
     significant = information > 1 and evidence > _SIGNIFICANT * math.sqrt(information)
     return min(evidence / information, 1.0) if significant else 0.0
 
 
-def without(folds: Tensor, drifts: Tensor) -> Tensor:
-    """The tables of moments for y − (x − mean) · drift in place of y, fold by fold."""
-    means = folds[:, -1, :-2].sum(0) / folds[:, -1, -1].sum().clamp(min=1)
+def without(folds: Packed, drifts: Tensor) -> Packed:
+    """The moments of y − (x − mean) · drift in place of y, fold by fold."""
+    means = folds.sides[:, 1, :-2].sum(0) / folds.count.sum().clamp(min=1)
     weights = torch.cat([-drifts, torch.ones_like(drifts[:, :1]), drifts @ means[:, None]], 1)
-    row = (weights[:, None] @ folds)[:, 0]
+    row = folds.times(weights[:, None])[:, 0]
     row[:, -2] = (row * weights).sum(1)
-    levelled = folds.clone()
-    levelled[:, -2] = levelled[:, :, -2] = row
-    return levelled
+    sides = torch.stack([row, folds.sides[:, 1]], 1)
+    sides[:, 1, -2] = row[:, -1]
+    return replace(folds, sides=sides)

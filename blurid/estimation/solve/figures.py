@@ -14,6 +14,7 @@ from blurid.optim.moments import Moments
 from blurid.result.absolute import Reference, rated, reference_for, snr_of, with_errors_of
 from blurid.result.measurement import Measurement, StandardErrors
 from blurid.result.quality import FREQUENCIES, Array, figures
+from blurid.runtime.devices import download, upload
 
 _TAPS_OF_A_CORE = 25  # What a prior leaves to be measured of a kernel that reaches Nyquist.
 _PASSED = 0.4  # About the share of a scene's variance that a wide halo passes.
@@ -29,9 +30,14 @@ def measure(
     problem, (x, y) = task.problem, scene.units[task.band]
     x_factor, y_factor = problem.factors
     to_true = x_factor / y_factor * y.spread / x.spread
-    h = solution.h.cpu().numpy().reshape(layout.size) * to_true
+    taps = torch.cat(
+        [solution.h[None], problem.held_spreads(solution)[None], problem.deviations(solution)]
+    )
+    taps_found, means, misfits, converged = download(
+        taps * to_true, problem.means, problem.observed.misfit(solution.h), solution.converged
+    )
+    h, held, *moves = taps_found.reshape(-1, *layout.size)
     known = scene.systematics[task.band]
-    moves = [*problem.deviations(solution).cpu().numpy().reshape(-1, *layout.size) * to_true]
     plain = _unfiltered(scene, task.band, None if task.borrowed else cell)
     missing = 0.0 if plain is None else _missing(plain, solution.h * x_factor / y_factor)
     moves += known.moves(h, layout.ratio, missing)
@@ -57,13 +63,12 @@ def measure(
         errors["gain"] = np.hypot(errors["gain"], missing * h.sum())
     kernel, gain = found.pop("taps"), float(found.pop("gain", 1.0))
     relative = np.linalg.norm(errors["taps"]) / max(float(np.linalg.norm(kernel)), 1e-300)
-    held = problem.held_spreads(solution).cpu().numpy().reshape(layout.size) * to_true
     errors["taps"] = np.hypot(errors["taps"], held / (gain or math.inf))
 
     if plain is None:
-        means, variance = problem.means.cpu().numpy(), problem.variances[1]
+        variance = problem.variances[1]
         # The residuals are smaller than the noise by the unknowns that were fitted to it.
-        misfit = max(float(problem.observed.misfit(solution.h)) / problem.count, problem.noise)
+        misfit = max(float(misfits) / problem.count, problem.noise)
         noise = math.sqrt(misfit) / abs(y_factor)
     else:
         count, centred = max(float(plain.count), 1), plain.centred()
@@ -83,7 +88,7 @@ def measure(
         noise=noise * abs(y.spread),
         r_squared=1 - noise**2 / variance,
         pixels=task.pixels,
-        converged=bool(solution.converged),
+        converged=bool(converged),
         shift_metres=None if metres is None else (found["shift"] * metres / layout.ratio).tolist(),
         fwhm_metres=None if metres is None else (found["fwhm"] * metres).tolist(),
         prior=task.prior.record(),
@@ -100,8 +105,8 @@ def _unfiltered(scene: SceneMoments, band: int, cell: int | None) -> Moments | N
     """The moments from before whitening, if there was any."""
     if scene.plain is None:
         return None
-    tables = scene.plain.table[:, band]
-    return Moments(tables.sum(0) if cell is None else tables[cell])
+    cells = scene.plain[:, band]
+    return (cells.sum() if cell is None else cells[cell]).unpacked()
 
 
 def _missing(plain: Moments, h: torch.Tensor) -> float:
@@ -131,15 +136,15 @@ def measurable(problem: Problem, size: list[int], ratio: int) -> list[float]:
     """
     best = problem.least_squares
     steps = np.indices(size).reshape(2, 1, -1)
-    angles = best.h.new_tensor(2 * np.pi / ratio * FREQUENCIES[:, None] * steps)
+    angles = upload(2 * np.pi / ratio * FREQUENCIES[:, None] * steps, best.h.device)
     waves = torch.stack([angles.cos(), angles.sin()], 2)
     responses = best.response(waves.flatten(0, 2)).view(waves.shape)
     weakness = (waves * responses).sum((2, 3)) / len(best.h)
     noise = (weakness * _TAPS_OF_A_CORE * problem.noise / problem.count).sqrt() / best.h.sum().abs()
     lost = noise > _USELESS
-    if problem.sharp_noise is not None:
+    if problem.noise_doubt is not None:
         doubts = responses if problem.denoiser is None else responses @ problem.denoiser
-        lost |= (waves @ problem.sharp_noise[1] * doubts).sum((2, 3)) / len(best.h) > 1 / 4
+        lost |= (waves @ problem.noise_doubt * doubts).sum((2, 3)) / len(best.h) > 1 / 4
     lost[:, :2] = False  # Whitening takes out the lowest frequencies, which the sum of 1 settles.
     return [float(FREQUENCIES[row.argmax() - 1 if row.any() else -1]) for row in lost.cpu().numpy()]
 

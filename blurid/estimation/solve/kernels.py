@@ -14,14 +14,15 @@ from blurid.estimation.settings import Settings
 from blurid.estimation.solve.cells import Cells
 from blurid.estimation.solve.priors import (
     Prior,
-    Search,
     given_prior,
     guess_prior,
     penalty_of,
     rough_kernel,
+    signs_of,
 )
 from blurid.estimation.solve.problem import Problem
 from blurid.estimation.solve.scene import SceneMoments
+from blurid.estimation.solve.search import Search
 from blurid.optim.convergence import Solution, converge
 from blurid.optim.moments import Moments
 from blurid.runtime.devices import batch_bytes
@@ -101,7 +102,7 @@ class _Grid:
 
     def _rough(self, cell: int) -> Task:
         problem, start, borrowed = self.cells.problem(cell)
-        pixels = round(float(self.cells.tables[cell, :, -1, -1].sum()))
+        pixels = round(float(self.cells.folds.count[cell].sum()))
         return Task(self.whole.band, problem, self.whole.prior, start, pixels, borrowed)
 
     def _guess(self, task: Task) -> Prior:
@@ -137,12 +138,12 @@ class _Grid:
 def _solved(batch: Sequence[Task], size: tuple[int, int], settings: Settings) -> list[Solved]:
     tables = [task.problem.data.table for task in batch]
     starts = torch.stack([task.start for task in batch])
-    signs = [task.prior.nonnegative for task in batch]
+    priors = [task.prior for task in batch]
     solution = converge(
         Moments(torch.stack(tables) if len(batch) > 1 else tables[0]),
-        penalty_of([task.prior for task in batch], size, settings.tau, starts.device),
+        penalty_of(priors, size, settings.tau, starts.device),
         starts,
-        nonnegative=signs[0] if len(set(signs)) == 1 else torch.tensor(signs),
+        nonnegative=signs_of(priors),
         tolerance=_TOLERANCE,
         warm=given_prior(settings) is None,
     )

@@ -3,19 +3,24 @@
 import math
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from blurid.convolution.packed import Packed
 from blurid.optim.convergence import Solution, converge
 from blurid.optim.linalg import cholesky, cholesky_solve
 from blurid.optim.moments import Moments
 from blurid.optim.penalty import Penalty
+from blurid.result.quality import Array
 from blurid.runtime.caching import cached
-from blurid.runtime.devices import allocate
+from blurid.runtime.devices import batch_bytes, download, upload
 
 _LEAST_FOLDS = 3
 _LEAST_LEFT = 1e-4
 _PROBES = 16
+_LEAST_ROWS = 256  # In one triangular solve.
 _LEAST_SIGNAL = 0.03  # The share of a direction's variance that is never put down to noise.
 _LEAST_NOISE = 1e-14  # As a share of the variance: below this, a misfit is rounding error.
 
@@ -28,42 +33,62 @@ class Problem:
     Whitened images keep the scale that they had before, so that λ and δ keep their meaning: they
     are not to be standardised again.
 
-    `sharp_noise` is the covariance K of the sharp image's noise under the window, and its standard
+    `sharp_noise` is the covariance K of the sharp image's noise by its lag, and its standard
     error. The sharp pixels x are then replaced by their expected true values, T x with
     T = (R − K) R⁻¹. That has the minimiser of R − K, and stays positive definite for any K.
     """
 
     def __init__(
         self,
-        folds: Moments,
+        folds: Packed,
         *,
         gain: bool = True,
         offset: bool = True,
         standardise: bool = True,
-        sharp_noise: Tensor | None = None,
+        sharp_noise: Array | None = None,
     ) -> None:
-        self.folds = folds
-        total = Moments(
-            torch.sum(folds.table, 0, out=allocate(folds.table, *folds.table.shape[1:]))
+        self.folds, total = folds, folds.sum().unpacked()
+        diagonal, (cross, sums), counts = download(
+            total.table.diagonal(), total.table[-2:], folds.count
         )
-        centred = total.centred()
-        self.count = float(total.count)
+        self.count = float(sums[-1])
+        means = sums[:-1] / max(self.count, 1e-30)
+        squares = (diagonal[:-1] - sums[:-1] * means) / max(self.count, 1)
         self.variances = (
-            max(float(centred.gram.diagonal().mean()) / max(self.count, 1), _LEAST_NOISE),
-            max(float(centred.energy) / max(self.count, 1), _LEAST_NOISE),
+            max(float(squares[:-1].mean()), _LEAST_NOISE),
+            max(float(squares[-1]), _LEAST_NOISE),
         )
-        self.means = total.means if offset else torch.zeros_like(total.means)
+        shares = counts * (1 / max(self.count, 1e-30))
+        self._shares, self._concentration = upload(shares, total.table.device), shares @ shares
+        self.has_folds = bool(self._concentration <= 1 / _LEAST_FOLDS + 1e-9)
+
         x_factor, y_factor = (v**-0.5 if standardise else 1.0 for v in self.variances)
         # A blurred image in negative keeps a positive kernel, and the sign goes to the gain.
-        y_factor *= 1 if centred.cross.max() + centred.cross.min() >= 0 else -1
+        cross = cross[:-2] - sums[:-2] * means[-1]
+        y_factor *= 1 if cross.max() + cross.min() >= 0 else -1
         self.factors = (x_factor, y_factor if gain else x_factor)
-        self.observed = (centred if offset else total).scaled(*self.means.new_tensor(self.factors))
-        self.sharp_noise = None if sharp_noise is None else sharp_noise * x_factor**2
-        self.data, self.denoiser = self.observed, None
-        if self.sharp_noise is not None and self.sharp_noise[0].any() and self.count > 0:
-            self.denoiser = _denoiser(self.observed.gram / self.count, self.sharp_noise)
-            whole = torch.block_diag(self.denoiser, torch.eye(2).to(self.denoiser))
-            self.data = Moments(whole @ self.observed.table @ whole.T)
+        scales = np.r_[np.full(len(cross), x_factor), self.factors[1]]
+        self.means, self._scales = upload(np.stack([means * offset, scales]), total.table.device)
+        self.observed = self.data = self._standardised(total.table, offset=offset)
+
+        self.denoiser = self.noise_doubt = None
+        if sharp_noise is not None:
+            lags = upload(sharp_noise * x_factor**2, total.table.device)
+            self.noise_doubt = _between_taps(lags[1])
+            if sharp_noise[0].any() and self.count > 0:
+                gram = self.observed.gram / self.count
+                self.denoiser = _denoiser(gram, _between_taps(lags[0]), self.noise_doubt)
+                whole = torch.block_diag(self.denoiser, gram.new_ones(2).diag())
+                self.data = Moments(whole @ self.observed.table @ whole.T)
+
+    def _standardised(self, table: Tensor, *, offset: bool) -> Moments:
+        """In place, since the table of a large window takes much memory."""
+        if offset:
+            table[:-1, :-1].addcmul_(table[:-1, -1:], self.means, value=-1)
+            table[-1, :-1] = table[:-1, -1] = 0
+        table[:-1].mul_(self._scales[:, None])
+        table[:, :-1].mul_(self._scales)
+        return Moments(table)
 
     @cached
     def least_squares(self) -> Solution:
@@ -101,14 +126,14 @@ class Problem:
         forces = self.forces(self.least_squares.h)
         return max(float((forces * self.least_squares.response(forces)).sum(-2).mean()), 1e-30)
 
-    @cached
-    def shares(self) -> Tensor:
-        """Each fold's share of the equations."""
-        return self.folds.count / self.count
+    def products(self, rows: Tensor) -> Tensor:
+        """Each fold's Σ (z · row) z, (folds, M, N + 1), for z = (x, y) in standard units.
 
-    @cached
-    def has_folds(self) -> bool:
-        return float(self.shares.square().sum()) <= 1 / _LEAST_FOLDS + 1e-9
+        `rows` are (M, ·) or (folds, M, ·). If they are N long, y has no weight.
+        """
+        weights = pad(rows, (0, len(self.means) - rows.shape[-1])) * self._scales
+        sums = self.folds.times(torch.cat([weights, -(weights @ self.means)[..., None]], -1))
+        return sums[..., :-1].addcmul(sums[..., -1:], self.means, value=-1).mul_(self._scales)
 
     def forces(self, h: Tensor) -> Tensor:
         """Samples (..., M, N) of the noise in the gradient at `h`; Σ f fᵀ is its covariance.
@@ -120,21 +145,19 @@ class Problem:
             white = self._probes() @ self.least_squares.hessian.factor.T
             white *= math.sqrt(self.noise / self.count / _PROBES)
             return white.expand(*h.shape[:-1], -1, -1)
-        x_factor, y_factor = self.factors
-        weights = torch.cat([h * x_factor, torch.full_like(h[..., :1], -y_factor)], -1)
-        residual = torch.cat([weights, -(weights @ self.means)[..., None]], -1)
-        sums = torch.inner(residual, self.folds.table)
-        gradients = (sums[..., :-2] - sums[..., -1:] * self.means[:-1]) * (x_factor / self.count)
-        deviations: Tensor = gradients - self.shares[:, None] * gradients.sum(-2, keepdim=True)
+        residuals = pad(h.view(-1, h.shape[-1]), (0, 1), value=-1)
+        gradients = self.products(residuals)[..., :-1].transpose(0, 1)
+        deviations = gradients.addcmul(self._shares[:, None], gradients.sum(1, True), value=-1)
         if self.denoiser is not None:
             deviations = deviations @ self.denoiser.T
-        return deviations.div((1 - self.shares.square().sum()).sqrt())
+        deviations /= self.count * math.sqrt(1 - self._concentration)
+        return deviations.reshape(*h.shape[:-1], *deviations.shape[1:])
 
     def doubts(self, h: Tensor) -> Tensor:
         """The `forces`, and one more for what the doubt in the sharp image's noise is worth."""
-        if self.sharp_noise is None:
+        if self.noise_doubt is None:
             return self.forces(h)
-        doubt = h @ self.sharp_noise[1]
+        doubt = h @ self.noise_doubt
         doubt = doubt if self.denoiser is None else doubt @ self.denoiser.T
         return torch.cat([self.forces(h), doubt[..., None, :]], -2)
 
@@ -146,7 +169,7 @@ class Problem:
         pull = (self.data.gram @ solution.h - self.data.cross) / self.count
         forces = torch.cat([self.doubts(solution.h), pull[None]])
         if self.has_folds:
-            forces[: len(self.shares)] *= self._hidden[:, None]
+            forces[: len(self._shares)] *= self._hidden[:, None]
         return solution.response(forces)
 
     @cached
@@ -155,37 +178,50 @@ class Problem:
 
         The fit follows a fold that holds nearly all of it, as one with the brightest star does.
         """
-        detail = detail_of(self.folds.table)
+        detail = detail_of(self.folds)
         left = (1 - detail / detail.sum()).clamp(min=_LEAST_LEFT)
         return (0.5 / left).clamp(min=1)
 
     def held_spreads(self, solution: Solution) -> Tensor:
         """The standard error that each unknown held at zero would have, were it alone set free."""
-        held, spreads = ~solution.free, torch.zeros_like(solution.h)
-        if not held.any():
+        spreads, hessian = torch.zeros_like(solution.h), solution.hessian
+        if hessian.free is None or not len(held := hessian.free.logical_not().nonzero()[:, 0]):
             return spreads
-        rows, forces = self.data.gram[held] / self.count, self.forces(solution.h)
-        following = solution.response(rows)
-        stiffness = self.data.gram.diagonal()[held] / self.count - (rows * following).sum(-1)
-        net = forces[:, held] - forces @ following.T
-        spreads[held] = net.norm(dim=0) / stiffness.clamp(min=1e-12)
+        gram, forces = self.data.gram, self.forces(solution.h)
+        reach = hessian.whitened(forces)
+        for some in held.split(max(batch_bytes(gram.device) // (8 * len(gram)), _LEAST_ROWS)):
+            rows = hessian.whitened(gram[some]).div_(self.count)
+            stiffness = gram[some, some] / self.count - rows.square().sum(-1)
+            net = forces[:, some] - reach @ rows.T
+            spreads[some] = net.norm(dim=0) / stiffness.clamp(min=1e-12)
         return spreads
 
     def _probes(self) -> Tensor:
         generator = torch.Generator().manual_seed(0)
         shape = (_PROBES, len(self.data.cross))
-        return torch.randn(shape, generator=generator, dtype=torch.float64).to(self.means.device)
+        return upload(
+            torch.randn(shape, generator=generator, dtype=torch.float64), self.means.device
+        )
 
 
-def detail_of(tables: Tensor) -> Tensor:
+def detail_of(moments: Packed) -> Tensor:
     """The sum of squared differences between the sharp pixels under the first two taps."""
-    return (tables[..., 0, 0] + tables[..., 1, 1] - 2 * tables[..., 0, 1]).clamp(min=1e-300)
+    step = moments.sides.new_zeros(1, moments.sides.shape[-1])
+    step[0, 0], step[0, 1] = 1, -1
+    return (moments.times(step) @ step[0])[..., 0].clamp(min=1e-300)
 
 
-def _denoiser(gram: Tensor, sharp_noise: Tensor) -> Tensor:
-    """T = (R − K) R⁻¹, with no direction left less signal than the doubt in K could hide."""
-    noise, identity = sharp_noise[0], torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
-    least = min(_LEAST_SIGNAL + float(sharp_noise[1, 0, 0] / noise[0, 0]), 1.0)
+def _between_taps(lags: Tensor) -> Tensor:
+    """The (N, N) matrix of a covariance that depends on the lag alone."""
+    rows, columns = ((side + 1) // 2 for side in lags.shape)
+    windows = lags.unfold(0, rows, 1).unfold(1, columns, 1)
+    return windows.flip(2, 3).reshape(rows * columns, -1)
+
+
+def _denoiser(gram: Tensor, noise: Tensor, doubt: Tensor) -> Tensor:
+    """T = (R − K) R⁻¹, with no direction left less signal than the `doubt` in K could hide."""
+    identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
+    least = min(_LEAST_SIGNAL + float(doubt[0, 0] / noise[0, 0]), 1.0)
     gram = (gram + 1e-3 * noise).addcmul_(identity, gram.trace(), value=1e-12)
     _, too_noisy = cholesky((1 - least) * gram - noise)
     factor, _ = cholesky(gram)

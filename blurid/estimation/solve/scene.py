@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import torch
 
+from blurid.convolution.packed import Packed
 from blurid.estimation.equations import Units
 from blurid.estimation.settings import Settings
 from blurid.estimation.solve.problem import Problem
 from blurid.estimation.solve.systematics import Systematics
-from blurid.optim.moments import Moments
 from blurid.result.layout import Layout
 from blurid.runtime.errors import InputError
 
@@ -21,7 +21,7 @@ class SceneMoments:
     the units and the layout of its first term.
     """
 
-    folds: Moments
+    folds: Packed
     """(cells, bands, folds), in `units`."""
     units: list[tuple[Units, Units]]
     """For each band, in the images' true values."""
@@ -31,32 +31,30 @@ class SceneMoments:
     """Of the sharp and the blurred image of each scene."""
     systematics: list[Systematics]
     """For each band."""
-    plain: Moments | None = None
+    plain: Packed | None = None
     """Of some pixels before whitening, (cells, bands), if any band was whitened."""
 
-    def problem(self, folds: torch.Tensor, band: int) -> Problem:
+    def problem(self, folds: Packed, band: int) -> Problem:
         known = self.systematics[band]
-        noise = known.covariances(self.layout.size)
         return Problem(
-            Moments(folds),
+            folds,
             gain=self.settings.gain,
             offset=self.settings.offset,
             standardise=not known.whitened,
-            sharp_noise=None if noise is None else noise.to(folds),
+            sharp_noise=known.noise,
         )
 
     def whole(self, band: int) -> Problem:
         """The problem of one band over all cells of the grid."""
-        tables = self.folds.table[:, band]
-        return self.problem(tables.sum(0) if len(tables) > 1 else tables[0], band)
+        return self.problem(self.folds[:, band].sum(), band)
 
-    def unfiltered(self) -> Moments:
+    def unfiltered(self) -> Packed:
         """The moments of the images as they are, (cells, bands)."""
-        return self.plain or Moments(self.folds.table.sum(2))
+        return self.plain or self.folds.sum(2)
 
     def to(self, device: torch.device) -> "SceneMoments":
-        plain = self.plain and Moments(self.plain.table.to(device))
-        return replace(self, folds=Moments(self.folds.table.to(device)), plain=plain)
+        plain = self.plain and self.plain.to(device)
+        return replace(self, folds=self.folds.to(device), plain=plain)
 
     def __add__(self, other: "SceneMoments") -> "SceneMoments":
         if not isinstance(other, SceneMoments):
@@ -67,16 +65,16 @@ class SceneMoments:
         axes = self.layout.axes, other.layout.axes
         if all(axes) and axes[0] != axes[1]:
             raise InputError(f"cannot add moments that differ in axes: {axes[0]} and {axes[1]}")
-        other = other.to(self.folds.table.device)
+        other = other.to(self.folds.half.device)
         matched = [self._match(other, band) for band in range(len(self.units))]
         folds, plain, systematics = zip(*matched, strict=True)
-        fewer, more = sorted([self.folds.table, torch.stack(folds, 1)], key=lambda t: t.shape[2])
-        total = more.clone()
-        total[:, :, : fewer.shape[2]] += fewer
-        unfiltered = self.unfiltered() + Moments(torch.stack(plain, 1))
+        fewer, more = sorted([self.folds, Packed.stack(folds, 1)], key=lambda each: each.batch[2])
+        total = more.map(torch.clone)
+        total[:, :, : fewer.batch[2]].add_(fewer)
+        unfiltered = Packed.stack(plain, 1).add_(self.unfiltered())
         return replace(
             self,
-            folds=Moments(total),
+            folds=total,
             layout=replace(self.layout, axes=axes[0] or axes[1]),
             names=self.names + other.names,
             systematics=list(systematics),
@@ -98,9 +96,7 @@ class SceneMoments:
             "offset": self.settings.offset,
         }
 
-    def _match(
-        self, other: "SceneMoments", band: int
-    ) -> tuple[torch.Tensor, torch.Tensor, Systematics]:
+    def _match(self, other: "SceneMoments", band: int) -> tuple[Packed, Packed, Systematics]:
         """One band of `other`, rescaled to the gain, the offset and the noise of this scene.
 
         That is its folds and its unfiltered moments, and then the systematics of both scenes.
@@ -114,13 +110,17 @@ class SceneMoments:
             for p in (mine, theirs)
         ]
         y_factor = (noises[0] / noises[1]) ** 0.5
-        factors = mine.means.new_tensor([y_factor * gains[1] / gains[0], y_factor])
-        folds = Moments(other.folds.table[:, band]).shifted(-theirs.means)
-        own, plain = (Moments(scene.unfiltered().table[:, band]) for scene in (self, other))
-        to, away = (Moments(m.table.sum(0)).means * self.settings.offset for m in (own, plain))
+        x_factor = y_factor * gains[1] / gains[0]
+
+        def moved(moments: Packed, away: torch.Tensor, to: torch.Tensor) -> Packed:
+            scaled = moments.unpacked().shifted(-away).scaled(*to.new_tensor([x_factor, y_factor]))
+            return Packed.of(scaled.shifted(to), moments.packing)
+
+        own, plain = (scene.unfiltered()[:, band] for scene in (self, other))
+        to, away = (moments.sum().means * self.settings.offset for moments in (own, plain))
         share = theirs.count / (mine.count + theirs.count)
         return (
-            folds.scaled(*factors).shifted(mine.means).table,
-            plain.shifted(-away).scaled(*factors).shifted(to).table,
-            self.systematics[band].merged(other.systematics[band], share, float(factors[0])),
+            moved(other.folds[:, band], theirs.means, mine.means),
+            moved(plain, away, to),
+            self.systematics[band].merged(other.systematics[band], share, x_factor),
         )

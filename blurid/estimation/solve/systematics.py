@@ -4,7 +4,6 @@ from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from blurid.convolution.interpolation import curvature
 from blurid.result.corrections import Corrections
@@ -44,14 +43,6 @@ class Systematics:
     """The covariance of the sharp image's noise and its standard error, (2, lags, lags)."""
     cell_shifts: Array | None = None
     """The mean of the displacement in each cell of a grid, (cells, 2)."""
-
-    def covariances(self, size: list[int]) -> Tensor | None:
-        """`noise` between the taps of a window, (2, N, N)."""
-        if self.noise is None:
-            return None
-        rows, columns = (np.subtract.outer(*[np.arange(side)] * 2) + side - 1 for side in size)
-        table = self.noise[:, rows[:, None, :, None], columns[None, :, None, :]]
-        return torch.from_numpy(table.reshape(2, size[0] * size[1], -1))
 
     def merged(self, other: "Systematics", share: float, x_factor: float) -> "Systematics":
         """With a scene that has `share` of the equations, its sharp pixels scaled by `x_factor`."""

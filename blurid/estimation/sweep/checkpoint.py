@@ -3,21 +3,24 @@
 import hashlib
 import json
 import time
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
+from blurid.convolution.packed import Packed
 from blurid.estimation.plan.planning import Plan
 from blurid.estimation.sweep.maps import Maps
 from blurid.estimation.sweep.state import SweepState
+from blurid.optim.moments import Moments
 from blurid.rasters.loader import Images, blocks, lattice
 from blurid.rasters.pair import Pair
 from blurid.runtime.errors import InputError, reading
 from blurid.runtime.outputs import atomic, drafts_of
 
-FORMAT, VERSION = "blurid-checkpoint", 2
+FORMAT, VERSION = "blurid-checkpoint", 3
 
 _INTERVAL = 3.0
 _WHOLE_PIXELS = 4096 * 4096
@@ -44,15 +47,15 @@ class Checkpoint:
                 header = json.loads(arrays["header"].tobytes()) if "header" in arrays else {}
                 self._check(header)
                 plan = Plan.of(header["plan"])
-                folds, h, moves, history = (
-                    torch.from_numpy(arrays[name]).to(device)
-                    for name in ("folds", "h", "moves", "history")
+                h, moves, history = (
+                    torch.from_numpy(arrays[name]).to(device) for name in ("h", "moves", "history")
                 )
                 snapshots = dict(zip(header["snapshots"], history, strict=True))
                 maps = Maps(plan.region, arrays["maps"])
-                plain = torch.zeros_like(folds[:, :0, 0])  # Version 1 whitens nothing.
+                folds = _moments(arrays, "folds", plan, device)
+                plain = folds[:, :0, 0]  # Version 1 whitens nothing.
                 if "plain" in arrays:
-                    plain = torch.from_numpy(arrays["plain"]).to(device)
+                    plain = _moments(arrays, "plain", plan, device)
                 return plan, SweepState(folds, plain, arrays["done"], maps, h, moves, snapshots)
 
     def save(self, plan: Plan, state: SweepState) -> None:
@@ -64,8 +67,10 @@ class Checkpoint:
             np.savez(
                 file,
                 header=np.frombuffer(json.dumps(header).encode(), np.uint8),
-                folds=state.folds.numpy(force=True),
-                plain=state.plain.numpy(force=True),
+                folds=state.folds.half.numpy(force=True),
+                folds_sides=state.folds.sides.numpy(force=True),
+                plain=state.plain.half.numpy(force=True),
+                plain_sides=state.plain.sides.numpy(force=True),
                 h=state.h.numpy(force=True),
                 moves=state.moves.numpy(force=True),
                 history=history.numpy(force=True),
@@ -95,6 +100,14 @@ class Checkpoint:
 
     def _refusal(self, cause: str) -> InputError:
         return InputError(f"the checkpoint {self.path} {cause}; name another file to start afresh")
+
+
+def _moments(arrays: Mapping[str, Any], name: str, plan: Plan, device: torch.device) -> Packed:
+    """Versions 1 and 2 hold whole tables."""
+    values, packing = torch.from_numpy(arrays[name]).to(device), plan.geometry.packing
+    if f"{name}_sides" not in arrays:
+        return Packed.of(Moments(values), packing)
+    return Packed(values, torch.from_numpy(arrays[f"{name}_sides"]).to(device), packing)
 
 
 def fingerprints(pair: Pair, images: Images) -> dict[str, str | None]:

@@ -56,9 +56,9 @@ class Cluster:
         if self.size == 1:
             return
         with _talking():
-            dist.all_reduce(state.folds)
-            if state.plain.numel():
-                dist.all_reduce(state.plain)
+            for part in (state.folds.half, state.folds.sides, state.plain.half, state.plain.sides):
+                if part.numel():
+                    dist.all_reduce(part)
             state.h = state.h.clone()  # The sweep's own is an inference tensor, so read-only.
             dist.broadcast(state.h, 0)
             for array in (state.maps.sums, state.done):

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from blurid.estimation.corrections.residuals import BIN, Bins, Residuals
 from blurid.rasters.base import Window
 from blurid.result.measurement import Dropped
+from blurid.runtime.arrays import Either, library
 
 _LONGEST_SIDE = 256
 _SUMMARY_SIDE = 8
@@ -28,7 +29,7 @@ class Maps:
         return Maps(region, np.zeros((bands, 3, *shape)))
 
     def add(self, band: int, window: Window, bins: NDArray[Any]) -> None:
-        """Take in what `tally` gave for a block."""
+        """Take in what `of_block` gave."""
         rows, columns = (
             BIN * np.array(span, int) * self.sums.shape[axis + 2] // self.region[axis + 2]
             for axis, span in enumerate(_bins_of(window, self.region))
@@ -51,19 +52,18 @@ def _dropped(sums: NDArray[np.float64]) -> Dropped:
     return Dropped(float(dropped / max(usable, 1)), by_area)
 
 
-def tally(
-    residuals: Residuals, weights: Bins, block: Window, judged: Window, *, squares: bool
-) -> NDArray[np.float64]:
-    """The planes of a map, for one block. Only a report needs the costly `squares`."""
-    planes = [
-        residuals.counts,
-        residuals.counts * (1 - weights),
-        *([residuals.squares] if squares else []),
-    ]
-    rows, columns = (slice(span.start, span.stop) for span in _bins_of(block, judged))
-    return np.array([plane[rows, columns] for plane in planes], dtype=float)
+def tally(residuals: Residuals, weights: Bins, *, squares: bool) -> Either:
+    """The planes of a map, for the bins of a tile. Only a report needs the costly `squares`."""
+    planes = [residuals.counts, residuals.counts * (1 - weights)]
+    return library(weights).stack([*planes, residuals.squares] if squares else planes)
 
 
-def _bins_of(block: Window, area: Window) -> list[range]:
+def of_block(planes: NDArray[Any], block: Window) -> NDArray[np.float64]:
+    """The part of a `tally` for a block that lies so in its tile."""
+    rows, columns = (slice(span.start, span.stop) for span in _bins_of(block))
+    return planes[:, rows, columns].astype(float)
+
+
+def _bins_of(block: Window, area: Window | None = None) -> list[range]:
     """The rows and the columns of the bins of `area` that start within `block`."""
     return [range(-(-part.start // BIN), -(-part.stop // BIN)) for part in block.slices(area)]

@@ -7,14 +7,15 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 
+import numpy as np
 from torch import Tensor
 from tqdm import tqdm
 
-from blurid.estimation.solve.priors import Search, appraise, given_prior
+from blurid.estimation.solve.priors import appraise, given_prior
 from blurid.estimation.solve.problem import Problem
+from blurid.estimation.solve.search import Search
 from blurid.estimation.sweep.blocks import Sweep
 from blurid.estimation.sweep.checkpoint import Checkpoint
-from blurid.optim.moments import Moments
 
 _MOST_SEARCHED_TAPS = 35 * 35  # Beyond this, choosing a prior at each check is too slow.
 
@@ -79,20 +80,20 @@ class Supervisor:
             return False
         size = plan.geometry.size
         searching = given_prior(settings) is None and math.prod(size) <= _MOST_SEARCHED_TAPS
-        for cell in state.folds:
-            for folds, prior, h, band in zip(cell, sweep.priors, state.h, plan.bands, strict=True):
-                problem = Problem(
-                    Moments(folds),
-                    gain=settings.gain,
-                    offset=settings.offset,
-                    standardise=band.whitening is None,
-                )
-                if not (problem.count and problem.has_folds):
-                    return False
-                if searching:
-                    _, prior, h = Search(problem, size, settings).best()
-                if not appraise(problem, prior, size, h)[1] <= self.tolerance:
-                    return False
+        for cell, band in np.ndindex(state.folds.batch[:2]):
+            problem = Problem(
+                state.folds[cell, band],
+                gain=settings.gain,
+                offset=settings.offset,
+                standardise=plan.bands[band].whitening is None,
+            )
+            if not (problem.count and problem.has_folds):
+                return False
+            prior, h = sweep.priors[band], state.h[band]
+            if searching:
+                _, prior, h = Search(problem, size, settings).best()
+            if not appraise(problem, prior, size, h)[1] <= self.tolerance:
+                return False
         return True
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from blurid.convolution.packed import Packed, Packing
 from blurid.convolution.products import ConvolutionBlock
 from blurid.estimation.solve.priors import PAPER_BLOCK
 from blurid.estimation.solve.problem import Problem
@@ -49,7 +50,8 @@ class Race:
             moments = kept[number // self._thinning] = block.moments()
             total = moments + total if total else moments
         assert total is not None
-        units = Problem(Moments(total.table[None]), gain=settings.gain, offset=settings.offset)
+        folds = Packed.of(total, Packing(size, 1))[None]
+        units = Problem(folds, gain=settings.gain, offset=settings.offset)
         centres = torch.cat([units.means[:-1].mean().expand(taps), units.means[-1:]])
 
         def standardised(moments: Moments) -> Moments:

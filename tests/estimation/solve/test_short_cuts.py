@@ -10,6 +10,7 @@ from scipy.ndimage import zoom
 from support import convolve, design_matrix
 
 from blurid import Moments
+from blurid.convolution.packed import Packed, Packing
 from blurid.estimation.solve.problem import Problem
 from blurid.estimation.solve.risk import square_root
 
@@ -19,7 +20,9 @@ SIZE = (17, 19)
 def problem_of(sharp, **options):
     x = design_matrix(sharp, SIZE)
     y = convolve(sharp, KERNEL, 0.01)[8:-8, 9:-9].ravel()
-    return Problem(Moments.of(x.T[None], y[None]), standardise=False, **options)
+    return Problem(
+        Packed.of(Moments.of(x.T[None], y[None]), Packing(SIZE, 1)), standardise=False, **options
+    )
 
 
 @pytest.mark.parametrize(
@@ -27,9 +30,9 @@ def problem_of(sharp, **options):
 )
 def test_the_root_of_r_weighs_nine_directions_in_ten_nearly_as_the_true_one(sharp, factor):
     problem = problem_of(sharp)
-    _, axes, weights = square_root(problem, SIZE)
+    _, root = square_root(problem, SIZE)
     values, vectors = np.linalg.eigh(problem.data.gram.numpy() / problem.count)
-    ratios = np.square(vectors.T @ axes.numpy()) @ weights.numpy() / np.sqrt(values)
+    ratios = (root(torch.tensor(vectors.T)).numpy() * vectors.T).sum(1) / np.sqrt(values)
     assert np.quantile(abs(np.log(ratios)), 0.9) < np.log(factor)
 
 
@@ -38,7 +41,8 @@ def test_the_denoiser_leaves_each_direction_its_signal_or_the_least_share(share)
     plain = problem_of(GROUND[:120, :130])
     gram = plain.data.gram.numpy() / plain.count
     noise = share * np.linalg.eigvalsh(gram)[0] * np.eye(len(gram))
-    problem = problem_of(GROUND[:120, :130], sharp_noise=torch.tensor(np.stack([noise, noise / 5])))
+    lags = np.pad([[[noise[0, 0]]], [[noise[0, 0] / 5]]], [(0, 0), (16, 16), (18, 18)])
+    problem = problem_of(GROUND[:120, :130], sharp_noise=lags)
     kept = np.sort(np.linalg.eigvals(problem.denoiser.numpy()).real)
     signal = 1 - eigh(noise, gram, eigvals_only=True)[::-1]
     assert_allclose(kept, signal.clip(min=0.23), atol=2e-3)
