@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import conv2d, pad
+from torch.nn.functional import conv2d
 
 from blurid.convolution.pixels import Pixels
 from blurid.runtime.devices import batch_bytes
@@ -15,7 +15,7 @@ from blurid.runtime.devices import batch_bytes
 _FAST_LENGTHS = sorted(odd << power for odd in (1, 3, 5, 9) for power in range(24))
 _TILE = 256  # Three transforms of this side fit a core's cache.
 _GPU_TILE = 4096  # A whole block, so that few operations are launched.
-_ODD_FACTOR_COST = 1.25  # Per pixel, against a length that is a power of two.
+_ODD_FACTOR_COST = 1.06  # Per pixel, against a length that is a power of two.
 
 
 def fast_length(length: int) -> int:
@@ -34,49 +34,71 @@ class Correlations(NamedTuple):
     """Σ y(p)², shaped (blocks,)."""
 
 
-def correlate(x: Tensor, y: Pixels, weights: Tensor | None, margin: int) -> Correlations:
+def correlate(x: Pixels, y: Pixels, weights: Tensor | None, margin: int) -> Correlations:
     """Correlate `y` (blocks, rows, columns) and `x` itself with `x` (blocks, channels, ...).
 
-    `x` is larger, and its excess gives the lags. The tiles' spectra are summed before one inverse
-    transform.
+    `x` is larger, and its excess gives the lags. `weights` are for each block, or one map for all.
     """
-    (blocks, height, width), channels = y.stored.shape, x.shape[1]
-    lags, firsts = (x.shape[2] - height + 1, x.shape[3] - width + 1), channels + 1
-    rows, fft_rows = tiling(height, lags[0], channels, x.is_cuda)
-    columns, fft_columns = tiling(width, lags[1], channels, x.is_cuda)
-    corners = list(product(range(0, height, rows), range(0, width, columns)))
-    shape = (blocks, firsts + channels, fft_rows, fft_columns)
-    batch = min(max(1, batch_bytes(x.device) // (8 * math.prod(shape))), len(corners))
-    tiles, unshifted = x.new_zeros(batch, *shape), x[:, :, :height, margin : margin + width]
-    spectral = (blocks, firsts, channels, fft_rows, fft_columns // 2 + 1)
-    total = x.new_zeros(spectral, dtype=torch.complex128)
-    sums, energy = x.new_zeros(blocks, firsts), x.new_zeros(blocks)
+    (height, width), (blocks, channels, *sides) = y.stored.shape[1:], x.stored.shape
+    lags, gpu = (sides[0] - height + 1, sides[1] - width + 1), x.stored.is_cuda
+    down, across = (
+        tiling(*axis, channels, gpu) for axis in zip((height, width), lags, strict=True)
+    )
+    if gpu:
+        return _correlate(x, y, weights, margin, down, across, blocks)
+    at_once = max(batch_bytes(x.stored.device) // (8 * (2 * channels + 1) * down[1] * across[1]), 1)
+    groups = zip(x.split(at_once), y.split(at_once), strict=True)
+    found = [_correlate(*group, weights, margin, down, across, at_once) for group in groups]
+    return Correlations(*map(torch.cat, zip(*found, strict=True)))
+
+
+def _correlate(
+    x: Pixels,
+    y: Pixels,
+    weights: Tensor | None,
+    margin: int,
+    down: tuple[int, int],
+    across: tuple[int, int],
+    at_once: int,
+) -> Correlations:
+    """With `at_once` tiles in a transform. Their spectra are summed before one inverse."""
+    (rows, fft_rows), (columns, fft_columns) = down, across
+    (blocks, height, width), channels = y.stored.shape, x.stored.shape[1]
+    corners, firsts = list(product(range(0, height, rows), range(0, width, columns))), channels + 1
+    batch = min(at_once // blocks, len(corners))
+    tiles = x.stored.new_zeros(
+        batch, blocks, firsts + channels, fft_rows, fft_columns, dtype=torch.float64
+    )
+    sums, energy, total = tiles.new_zeros(blocks, firsts), tiles.new_zeros(blocks), None
     unusable = None if weights is None else weights.logical_not()
     graded = weights if weights is not None and weights.is_floating_point() else None
 
     for at in range(0, len(corners), batch):
         some = corners[at : at + batch]
         for tile, (top, left) in zip(tiles, some, strict=False):
+            halo = x.part(slice(top, top + fft_rows), slice(left, left + fft_columns))
+            seconds = halo.into(_corner(tile[:, firsts:], halo.stored))
             core = slice(top, top + rows), slice(left, left + columns)
             part = y.part(*core)
             canvas = _corner(tile[:, :firsts, :rows, :columns], part.stored)
-            canvas[:, :-1] = unshifted[..., *core]
+            canvas[:, :-1] = seconds[..., : canvas.shape[2], margin : margin + canvas.shape[3]]
             part.into(canvas[:, -1])
             if unusable is not None:
                 canvas.masked_fill_(unusable[..., None, *core], 0)
             if graded is not None:
                 energy += (canvas[:, -1].square() * graded[..., *core]).sum((1, 2))
                 canvas.mul_(graded[..., None, *core])
-            _paste(tile[:, firsts:], x[..., top : top + fft_rows, left : left + fft_columns])
         filled = tiles[: len(some)]
         if graded is None:
             energy += torch.linalg.vector_norm(filled[:, :, channels], dim=(0, 2, 3)).square_()
         for spectra in torch.fft.rfft2(filled):
             sums += spectra[:, :firsts, 0, 0].real
-            total.addcmul_(spectra[:, :firsts, None], spectra[:, None, firsts:].conj_physical_())
+            pair = spectra[:, :firsts, None], spectra[:, None, firsts:].conj_physical_()
+            total = torch.mul(*pair) if total is None else total.addcmul_(*pair)
     # The sum holds the conjugate spectrum, so a forward transform down the columns inverts it.
-    lines = torch.fft.fft(total, dim=-2, norm="forward")[..., : lags[0], :].conj_physical()
-    return Correlations(torch.fft.irfft(lines, fft_columns)[..., : lags[1]], sums, energy)
+    lines = torch.fft.fft(total, dim=-2, norm="forward")[..., : fft_rows - rows + 1, :]
+    lags = torch.fft.irfft(lines.conj_physical(), fft_columns)[..., : fft_columns - columns + 1]
+    return Correlations(lags, sums, energy)
 
 
 def convolve(image: Tensor, kernel: Tensor, stride: int = 1) -> Tensor:
@@ -89,15 +111,18 @@ def convolve(image: Tensor, kernel: Tensor, stride: int = 1) -> Tensor:
     (rows, fft_rows), (columns, fft_columns) = (
         tiling(*lengths, 1, image.is_cuda) for lengths in zip(sides, kernel.shape, strict=True)
     )
-    full, lefts = image.new_empty(*batch, *sides), range(0, sides[1], columns)
-    tiles = image.new_empty(len(lefts), *batch, fft_rows, fft_columns)
+    corners = list(product(range(0, sides[0], rows), range(0, sides[1], columns)))
+    full, shape = image.new_empty(*batch, *sides), (*batch, fft_rows, fft_columns)
+    at_once = max(batch_bytes(image.device) // (image.itemsize * math.prod(shape)), 1)
+    tiles = image.new_empty(min(at_once, len(corners)), *shape)
     spectrum = torch.fft.rfft2(kernel, (fft_rows, fft_columns), norm="forward")
-    for top in range(0, sides[0], rows):
-        for tile, left in zip(tiles, lefts, strict=True):
+    for at in range(0, len(corners), at_once):
+        some = corners[at : at + at_once]
+        for tile, (top, left) in zip(tiles, some, strict=False):
             _paste(tile, image[..., top : top + fft_rows, left : left + fft_columns])
-        spectra = torch.fft.rfft2(tiles).mul_(spectrum)
-        results = torch.fft.irfft2(spectra, tiles.shape[-2:], norm="forward")
-        for result, left in zip(results[..., reach[0] :, reach[1] :], lefts, strict=True):
+        spectra = torch.fft.rfft2(tiles[: len(some)]).mul_(spectrum)
+        results = torch.fft.irfft2(spectra, shape[-2:], norm="forward")
+        for result, (top, left) in zip(results[..., reach[0] :, reach[1] :], some, strict=True):
             target = full[..., top : top + rows, left : left + columns]
             target.copy_(result[..., : target.shape[-2], : target.shape[-1]])
     return full[..., ::stride, ::stride]
@@ -110,13 +135,23 @@ def convolve_sparsely(image: Tensor, kernel: Tensor, stride: int) -> Tensor:
     and each output is the sum of a few of the results.
     """
     outputs = [(n - side) // stride + 1 for n, side in zip(image.shape, kernel.shape, strict=True)]
-    above, before = (-side % stride for side in kernel.shape)
-    whole = pad(kernel.flip(0, 1), (before, 0, above, 0))
-    pieces = whole.unfold(0, stride, stride).unfold(1, stride, stride)
-    pairs = conv2d(image[None], pieces.flatten(0, 1)[:, None], None, stride, (above, before))
-    (plane, pitch, step), (down, across) = pairs.stride(), pieces.shape[:2]
+    down, across = (-(-side // stride) for side in kernel.shape)
+    pieces = _fitted(kernel.flip(0, 1), down * stride, across * stride)
+    pieces = (
+        pieces.view(down, stride, across, stride).transpose(1, 2).reshape(-1, 1, stride, stride)
+    )
+    squares = _fitted(image, stride * (outputs[0] + down - 1), stride * (outputs[1] + across - 1))
+    pairs = conv2d(squares[None], pieces, stride=stride)
+    plane, pitch, step = pairs.stride()
     steps = (across * plane + pitch, plane + step, pitch, step)
-    return pairs.as_strided((down, across, *outputs), steps).sum((0, 1))
+    return pairs.as_strided((down, across, *outputs), steps).sum(0).sum(0)
+
+
+def _fitted(image: Tensor, rows: int, columns: int) -> Tensor:
+    """`image`, cut or filled out with zeros to this shape."""
+    fitted = image.new_empty(rows, columns)
+    _paste(fitted, image[:rows, :columns])
+    return fitted
 
 
 @lru_cache(maxsize=256)
@@ -144,4 +179,7 @@ def _paste(canvas: Tensor, picture: Tensor) -> None:
 def _corner(canvas: Tensor, picture: Tensor) -> Tensor:
     """The top-left part of `canvas` that `picture` would cover. The rest is set to zero."""
     rows, columns = picture.shape[-2:]
-    return canvas if canvas.shape[-2:] == (rows, columns) else canvas.zero_()[..., :rows, :columns]
+    if canvas.shape[-2:] == (rows, columns):
+        return canvas
+    canvas[..., rows:, :] = canvas[..., columns:] = 0
+    return canvas[..., :rows, :columns]

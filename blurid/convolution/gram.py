@@ -26,6 +26,7 @@ from blurid.convolution.edges import corner_sums, edge_sums
 from blurid.convolution.outline import Outline, Size
 from blurid.convolution.packed import Packed, Packing, places_of
 from blurid.convolution.pixels import Pixels
+from blurid.runtime.arrays import is_narrow
 from blurid.runtime.devices import allocate, upload
 
 
@@ -36,18 +37,19 @@ def exact_moments(x: Pixels, y: Pixels, outline: Outline, packing: Packing) -> P
     The unknowns are the kernel's taps in row-major order.
     """
     (rows, columns), taps = packing.window, packing.taps
-    phases = _split_phases(x, y.stored.shape[1:], packing)
-    weights = None if outline.usable is None else upload(outline.usable, phases.device)
+    phases, device = _split_phases(x, y.stored.shape[1:], packing), x.stored.device
+    weights = None if outline.usable is None else upload(outline.usable, device)
     lags, totals, energy = correlate(phases, y, weights, columns - 1)
 
-    (blocks, channels), places = phases.shape[:2], places_of(packing, phases.device)
-    sums = phases.new_zeros(blocks, channels, rows, columns)
+    (blocks, channels), places = phases.stored.shape[:2], places_of(packing, device)
+    sums = lags.new_zeros(blocks, channels, rows, columns)
     sums[:, :, 0, 0] = totals[:, :-1]
     first = _first_row(sums, phases, lags[:, :-1], outline)
-    half = _steps_down(sums, phases[..., columns - 1 :], outline, places.partners)
+    inner = phases.part(slice(None), slice(columns - 1, None))
+    half = _steps_down(sums, inner, outline, places.partners)
     _descend(half, first, places.partners)
 
-    sides = phases.new_empty(blocks, 2, taps + 2)
+    sides = lags.new_empty(blocks, 2, taps + 2)
     both = torch.stack([lags[:, -1, :, :, columns - 1 :], sums.cumsum(2)], 1)
     sides[..., places.own] = both.transpose(2, 3).flatten(-2)
     total, count = totals[:, -1], torch.zeros_like(energy).add_(outline.count)
@@ -62,21 +64,22 @@ def whole_tiles(side: float, size: Size, stride: int) -> Size:
     return down * math.ceil(side / down), across * math.ceil(side / across)
 
 
-def _split_phases(x: Pixels, outputs: Sequence[int], packing: Packing) -> Tensor:
-    """The phases of `x`, (b, c, ...), with zeros to their left for the negative lags to read."""
+def _split_phases(x: Pixels, outputs: Sequence[int], packing: Packing) -> Pixels:
+    """The phases of `x`, (b, c, ...), with a margin to their left for the negative lags to read."""
     window, stride = packing.window, packing.stride
     (blocks, rows, columns), left = x.stored.shape, stride * (window[1] - 1)
     shape = stride * (outputs[0] + window[0] - 1), stride * (outputs[1] + window[1] - 1) + left
-    padded = allocate(x.stored, blocks, 1, *shape)
-    x.into(padded[:, 0, :rows, left : left + columns])
-    padded[..., :left] = 0
+    dtype = torch.float32 if is_narrow(x.stored) else torch.float64
+    padded = x.stored.new_empty(blocks, 1, *shape, dtype=dtype)
+    padded[:, 0, :rows, left : left + columns] = x.stored
+    padded[..., :left] = x.centre
     if stride == 1:
-        return padded
-    padded[:, :, rows:] = padded[..., left + columns :] = 0
-    return torch.nn.functional.pixel_unshuffle(padded, stride)
+        return x.like(padded)
+    padded[:, :, rows:] = padded[..., left + columns :] = x.centre
+    return x.like(torch.nn.functional.pixel_unshuffle(padded, stride))
 
 
-def _first_row(sums: Tensor, phases: Tensor, seed: Tensor, outline: Outline) -> Tensor:
+def _first_row(sums: Tensor, phases: Pixels, seed: Tensor, outline: Outline) -> Tensor:
     """G for a in the window's first row, (b, c, j, i, c, j), by steps right from a = 0."""
     blocks, channels, rows, columns = sums.shape
     row = seed.new_zeros(blocks, channels, columns, channels, rows, 2 * columns - 1)
@@ -88,11 +91,11 @@ def _first_row(sums: Tensor, phases: Tensor, seed: Tensor, outline: Outline) -> 
     return row[..., margin:].transpose(3, 4)
 
 
-def _steps_down(sums: Tensor, phases: Tensor, outline: Outline, partners: Tensor) -> Tensor:
+def _steps_down(sums: Tensor, phases: Pixels, outline: Outline, partners: Tensor) -> Tensor:
     """What the step down to each pair of rows adds to G, (b, i, c, j, d, c, j)."""
     blocks, channels, rows, columns = sums.shape
     shape = blocks, rows, channels, columns, partners.shape[1], channels, columns
-    steps = allocate(phases, *shape)
+    steps = allocate(sums, *shape)
     if rows == 1:
         return steps
     if columns > 1:

@@ -18,7 +18,7 @@ from torch.nn.functional import pad
 
 from blurid.convolution.outline import Size
 from blurid.optim.moments import Implicit, Moments, reciprocal
-from blurid.runtime.devices import allocate, upload
+from blurid.runtime.devices import allocate, batch_bytes, upload
 
 
 class Packing(NamedTuple):
@@ -101,9 +101,14 @@ class Packed:
 
     def unpacked(self) -> Moments:
         _, own, paired, _ = places_of(self.packing, self.half.device)
-        table = allocate(self.half, *self.batch, *[self.packing.taps + 2] * 2)
-        table[..., paired[:, None], own[:, :, None]] = self.half
-        table[..., own[:, :, None], paired[:, None]] = self.half
+        width = self.packing.taps + 2
+        flat = allocate(self.half, *self.batch, width**2)
+        at_once = max(batch_bytes(own.device) // (8 * math.prod(self.packing.shape[1:])), 1)
+        parts = own[:, :, None].split(at_once), paired[:, None].split(at_once)
+        for rows, columns, half in zip(*parts, self.half.split(at_once, -3), strict=True):
+            for places in (rows.add(columns, alpha=width), columns.add(rows, alpha=width)):
+                flat.scatter_(-1, places.flatten().expand(*self.batch, -1), half.flatten(-3))
+        table = flat.unflatten(-1, (width, width))
         table[..., -2:, :], table[..., -2:] = self.sides, self.sides.mT
         return Moments(table)
 

@@ -19,7 +19,15 @@ class Pixels(NamedTuple):
     scale: float = 1.0
 
     def part(self, rows: slice, columns: slice) -> "Pixels":
-        return self._replace(stored=self.stored[..., rows, columns])
+        return self.like(self.stored[..., rows, columns])
+
+    def split(self, count: int) -> "list[Pixels]":
+        """Along the first axis, into groups of this `count`."""
+        return [self.like(group) for group in self.stored.split(count)]
+
+    def like(self, stored: Tensor) -> "Pixels":
+        """Other stored values in the same units."""
+        return Pixels(stored, self.centre, self.scale)
 
     def into(self, canvas: Tensor) -> Tensor:
         """Write the values into `canvas`, which has their shape."""
@@ -30,4 +38,4 @@ class Pixels(NamedTuple):
         """A new tensor of the values."""
         # A wide type is centred before it is narrowed, or a large mean would eat the signal.
         working = dtype if is_narrow(self.stored) else torch.float64
-        return self.into(torch.empty_like(self.stored, dtype=working)).to(dtype)
+        return self.into(self.stored.new_empty(self.stored.shape, dtype=working)).to(dtype)

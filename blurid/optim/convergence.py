@@ -79,7 +79,8 @@ def converge(
             converged |= (newton * gradient).sum(-1) > -2 * slack
         if settled is not None:
             converged &= settled
-        if bends and rounds == 1 and not warm:
+        plain = rounds == 1 and not warm  # The Hessian is then the majorant's own.
+        if bends and plain:
             converged.zero_()  # The majorant alone understates the distance left.
         any_failed, done = torch.stack([failed.any(), converged.all()]).tolist()
         if any_failed and retries < _MOST_RETRIES:
@@ -87,7 +88,10 @@ def converge(
             jitter, retries = jitter * (1 + 99 * failed.unsqueeze(-1).to(h)), retries + 1
             continue
 
-        move, gram_move = _line_search(majorant, newton)
+        move, gram_move = newton, majorant.pull(newton.unsqueeze(-2)).squeeze(-2)
+        if bends and not plain:
+            length = _line_search(majorant, move, gram_move)
+            move, gram_move = length * move, length * gram_move
         moved = h + move
         if done or rounds == most_rounds:
             if floor is not None:
@@ -133,9 +137,10 @@ class _Bend:
         z, length, weights = self.touch
         # ψ″ − ν = t ν′(t), by a difference so that a potential need give no more than ν.
         # Where ψ is concave, ψ″ is taken as zero.
-        bend = (self.term.weights(length * (1 + _NUDGE)) - weights).div_(_NUDGE).maximum(-weights)
+        nudged = self.term.potential.weight(length * (1 + _NUDGE), self.term.delta) * self.term.lam
+        bend = weights.lerp(nudged, 1 / _NUDGE).clamp_(min=0).sub_(weights)
         self.swing = (self.lean * bend / length.clamp(min=1e-150)).unsqueeze(-1) * z.unsqueeze(-2)
-        matrices = (self.swing + self.swing.mT).div_(2)
+        matrices = self.swing.lerp(self.swing.mT, 0.5)
         matrices.diagonal(dim1=-2, dim2=-1).add_(weights)
         return matrices
 
@@ -149,16 +154,12 @@ class _Bend:
         self.lean = lean if self.lean is None else lean.where(going, self.lean)
 
 
-def _line_search(majorant: Majorant, direction: Tensor) -> tuple[Tensor, Tensor]:
-    """The multiple of `direction`, among a few, at which F is lowest, and its product with R."""
-    pulled = majorant.pull(direction.unsqueeze(-2)).squeeze(-2)
-    if not majorant.penalty.terms:
-        return direction, pulled
+def _line_search(majorant: Majorant, direction: Tensor, pulled: Tensor) -> Tensor:
+    """The multiple of `direction`, among a few, at which F is lowest. `pulled` is R times it."""
     lengths = _step_lengths(direction.device)
     column = lengths.view(-1, *[1] * direction.ndim)
     slopes = majorant.misfit_gradient.addcmul(column, pulled * majorant.scale, value=0.5)
-    length = lengths.take(_lowest(majorant, column * direction, slopes)).unsqueeze(-1)
-    return length * direction, length * pulled
+    return lengths.take(_lowest(majorant, column * direction, slopes)).unsqueeze(-1)
 
 
 @cache

@@ -34,18 +34,19 @@ class Hessian:
         """
         if free is not None and free.is_cpu and free.all():
             free = None
-        kept, live = None, free
+        kept, live, first = None, free, 0
         if free is not None and free.is_cpu:
             # One held unknown is kept too, and stands for all of them.
-            rows = int(free.sum(-1).max()) + 1
-            kept = free.argsort(dim=-1, descending=True, stable=True)[..., :rows]
+            first, most = map(int, free.sum(-1).aminmax())
+            kept = free.argsort(dim=-1, descending=True, stable=True)[..., : most + 1]
             live = free.gather(-1, kept)
         matrix = majorant.curvature(weights, kept)
         diagonal = matrix.diagonal(dim1=-2, dim2=-1)
         lift = diagonal.sum(-1, keepdim=True).mul_(jitter).add_(1e-280)
         if live is not None:
-            ones = live.to(matrix.dtype)
-            matrix.mul_(ones.unsqueeze(-1)).mul_(ones.unsqueeze(-2))
+            ones = live[..., first:].to(matrix.dtype)
+            matrix[..., first:, :].mul_(ones.unsqueeze(-1))
+            matrix[..., first:].mul_(ones.unsqueeze(-2))
             lift = lift.where(live, 1.0)
         diagonal += lift
         factor, failed = cholesky(matrix)

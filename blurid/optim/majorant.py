@@ -13,6 +13,8 @@ from blurid.optim.moments import Implicit, Quadratic, reciprocal
 from blurid.optim.penalty import Penalty
 from blurid.runtime.devices import allocate
 
+_ROWS = 128  # Copied at once, so that they stay in the cache.
+
 
 class Majorant:
     """The paper's Θ(·, h) for F(h) = ½ mean (y − x · h)² + Ψ(h).
@@ -89,8 +91,11 @@ class Majorant:
         if kept is not None:
             for member in np.ndindex(*batch):
                 places = kept[member]
-                rows = gram[member].index_select(0, places)
-                torch.gather(rows, 1, places.expand(size, -1), out=matrix[member])
+                for some, target in zip(
+                    places.split(_ROWS), matrix[member].split(_ROWS), strict=True
+                ):
+                    rows = gram[member].index_select(0, some)
+                    torch.gather(rows, 1, places.expand(len(some), -1), out=target)
             gram, slots = matrix, kept.new_full(self.gradient.shape, size - 1)
             slots.scatter_(-1, kept, torch.arange(size, device=kept.device).expand_as(kept))
         torch.mul(gram, self.scale.unsqueeze(-1), out=matrix)

@@ -111,6 +111,17 @@ class Stencil:
         self.values = values  # (S, G, width)
         self.unknowns = unknowns
 
+    @staticmethod
+    def stacked(parts: "Sequence[Stencil]") -> "Stencil":
+        """The groups of all `parts` in turn, each filled out with zeros to the largest shape."""
+        shape = np.max([part.values.shape for part in parts], 0).tolist()
+        values = parts[0].values.new_zeros(len(parts), *shape)
+        columns = parts[0].columns.new_zeros(len(parts), shape[0], shape[2])
+        for n, part in enumerate(parts):
+            groups, rows, width = map(slice, part.values.shape)
+            values[n, groups, rows, width], columns[n, groups, width] = part.values, part.columns
+        return Stencil(columns.flatten(0, 1), values.flatten(0, 1), parts[0].unknowns)
+
     def rows(self, unknowns: int) -> int:
         check_width("an operator", self.unknowns, unknowns)
         return self.values.shape[:2].numel()

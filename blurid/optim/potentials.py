@@ -59,7 +59,7 @@ def _table(kappa: float) -> list[Potential]:
         Potential(
             "hyperbolic",
             lambda t, d: torch.expm1(kappa / 2 * torch.log1p((t / d) ** 2)),
-            lambda t, d: kappa / d**2 * (1 + (t / d) ** 2) ** (kappa / 2 - 1),
+            lambda t, d: kappa * (1 + (t / d) ** 2) ** (kappa / 2 - 1) / d**2,
         ),
         Potential(
             "welsch",

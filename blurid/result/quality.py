@@ -31,15 +31,16 @@ def figures(
 
     Each is [vertical, horizontal]; the centroid is in taps from the origin. `ratio` is the number
     of taps to a blurred pixel. `reference_mtf` makes the figures absolute. For each axis it is a
-    `Transfer`, or the MTF at the sharp image's Nyquist frequency of a Gaussian.
+    `Transfer`, or the MTF at the sharp image's Nyquist frequency of a Gaussian. Leading axes
+    of `kernel` count several kernels.
     """
-    lines = kernel.sum(1), kernel.sum(0)
+    lines = kernel.sum(-1), kernel.sum(-2)
     references = (1.0, 1.0) if reference_mtf is None else reference_mtf
     axes = [
         _along(line, ratio, own if callable(own) else partial(_gaussian, at_nyquist=own))
         for line, own in zip(lines, references, strict=True)
     ]
-    return {name: np.array([axis[name] for axis in axes]) for name in axes[0]}
+    return {name: np.stack([axis[name] for axis in axes], kernel.ndim - 2) for name in axes[0]}
 
 
 def transfer(kernel: Array, ratio: int) -> Array:
@@ -56,7 +57,7 @@ def niirs(rer: Sequence[float], pixel_size: Sequence[float], snr: float) -> floa
 
 
 def _modulus(line: Array, ratio: int) -> Array:
-    return np.asarray(abs(_waves(len(line), ratio) @ line))
+    return np.asarray(abs(np.einsum("fn,...n", _waves(line.shape[-1], ratio), line)))
 
 
 @lru_cache(maxsize=8)
@@ -65,60 +66,70 @@ def _waves(taps: int, ratio: int) -> NDArray[np.complex128]:
 
 
 def _along(line: Array, ratio: int, reference: Transfer) -> dict[str, Any]:
-    centroid = float((np.arange(len(line)) - len(line) // 2) @ line)
+    taps = line.shape[-1]
+    centroid = line @ (np.arange(taps) - taps // 2)
     mtf = _modulus(line, ratio) * abs(reference(FREQUENCIES / ratio))
 
     # Odd, so that there is no lone Nyquist term, and quick to transform.
-    length = min(b * 3**n for b in (5, 7, 9) for n in range(9) if b * 3**n > len(line) + 64 + ratio)
-    before = length // 2 - len(line) // 2
-    spectrum = np.fft.rfft(np.pad(line, (before, length - len(line) - before)))
+    length = min(b * 3**n for b in (5, 7, 9) for n in range(9) if b * 3**n > taps + 64 + ratio)
+    before, wide = length // 2 - taps // 2, np.zeros((*line.shape[:-1], length))
+    wide[..., before : before + taps] = line
+    spectrum = np.fft.rfft(wide)
     absolute = reference(np.array([0.5]))[0] != 1
     if absolute:
-        spectrum = _continued(spectrum, length, centroid)
-        spectrum *= reference(np.arange(len(spectrum)) / length)
+        spectrum = _continued(spectrum, length, centroid[..., None])
+        spectrum *= reference(np.arange(spectrum.shape[-1]) / length)
     fine = np.fft.irfft(spectrum, length * _UPSAMPLING)
     pixel = ratio * _UPSAMPLING
 
-    half = fine.max() / 2
-    width = len(fine) - 1 - _first_reach(fine[::-1], half) - _first_reach(fine, half)
-    edge = fine.cumsum()
+    half = fine.max(-1, keepdims=True) / 2
+    width = fine.shape[-1] - 1 - _first_reach(fine[..., ::-1], half) - _first_reach(fine, half)
+    edge = fine.cumsum(-1)
     low, middle, high = (_first_reach(edge, level) for level in (0.4, 0.5, 0.6))
-    start, stop = np.interp([middle - pixel / 2, middle + pixel / 2], np.arange(len(edge)), edge)
     # Interpolation rings about a kernel that the grid does not resolve, and the image does not.
-    levels = edge if absolute else line.cumsum()
+    levels = edge if absolute else line.cumsum(-1)
     moduli = abs(spectrum)
-    falls = _first_reach(-moduli, -0.5) if moduli.min() <= 0.5 else len(moduli) - 0.5
+    falls = np.where(moduli.min(-1) <= 0.5, _first_reach(-moduli, -0.5), moduli.shape[-1] - 0.5)
     return {
         "mtf": mtf,
-        "mtf_nyquist": mtf[-1],
+        "mtf_nyquist": mtf[..., -1],
         "mtf50": falls * ratio / length,
         "fwhm": width / pixel,
-        "rer": stop - start,
-        "edge_slope": 0.2 * pixel / max(high - low, 1e-3),
-        "overshoot": max(levels.max() - 1, -levels.min(), 0.0),
+        "rer": _at(edge, middle + pixel / 2) - _at(edge, middle - pixel / 2),
+        "edge_slope": 0.2 * pixel / np.maximum(high - low, 1e-3),
+        "overshoot": np.maximum(levels.max(-1) - 1, -levels.min(-1)).clip(min=0),
         "centroid": centroid,
     }
 
 
-def _continued(spectrum: NDArray[Any], length: int, centroid: float) -> NDArray[Any]:
+def _continued(spectrum: NDArray[Any], length: int, centroid: Array) -> NDArray[Any]:
     """A spectrum carried on as a Gaussian past the sharp image's Nyquist frequency.
 
     A pair shows nothing there, but a reference that is not band-limited still passes some of it.
     """
-    last = len(spectrum) - 1
+    last, end = spectrum.shape[-1] - 1, spectrum[..., -1:]
     further = np.arange(last + 1, 4 * last)
-    decay = min(abs(spectrum[last]), 1.0) ** ((further / last) ** 2 - 1)
+    decay = abs(end).clip(max=1) ** ((further / last) ** 2 - 1)
     delay = np.exp(-2j * np.pi * (further - last) * (length // 2 + centroid) / length)
-    return np.concatenate([spectrum, spectrum[last] * decay * delay])
+    return np.concatenate([spectrum, end * decay * delay], -1)
 
 
 def _gaussian(frequencies: NDArray[Any], at_nyquist: float) -> Array:
     return np.asarray(at_nyquist ** (2 * frequencies) ** 2)
 
 
-def _first_reach(curve: NDArray[Any], level: float) -> float:
-    """The fractional index at which `curve` first rises to `level`."""
-    index = int(np.argmax(curve >= level))
-    if index == 0:
-        return 0.0
-    return float(index - (curve[index] - level) / (curve[index] - curve[index - 1]))
+def _first_reach(curves: NDArray[Any], level: float | Array) -> Array:
+    """The fractional index at which each of `curves` first rises to `level`."""
+    index = np.argmax(curves >= level, -1, keepdims=True)
+    before, after = (np.take_along_axis(curves, at, -1) for at in (index - 1, index))
+    past = np.divide(after - level, after - before, out=np.zeros(index.shape), where=index > 0)
+    return np.asarray(index - past)[..., 0]
+
+
+def _at(curves: NDArray[Any], places: Array) -> Array:
+    """Each of `curves` at its fractional index, and level beyond its ends."""
+    last = curves.shape[-1] - 1
+    places = np.clip(places, 0, last)[..., None]
+    index = np.minimum(np.nan_to_num(places).astype(np.intp), last - 1)
+    before, after = (np.take_along_axis(curves, at, -1) for at in (index, index + 1))
+    return np.asarray(before + (places - index) * (after - before))[..., 0]

@@ -3,7 +3,9 @@
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from blurid.estimation.corrections.influence import Ceiling
 from blurid.estimation.corrections.residuals import Bins, Residuals, pixels_of
@@ -34,8 +36,12 @@ class Conditioner:
     ceiling: Ceiling | None = None
     stripes: Stripes = field(default_factory=Stripes)
 
+    @property
+    def kernel(self) -> Tensor:
+        return torch.from_numpy(np.array(self.h, np.float32))
+
     def residuals(self, equations: Equations) -> Residuals:
-        return Residuals(equations, torch.tensor(self.h), self.intercept)
+        return Residuals(equations, self.kernel, self.intercept)
 
     def whitened(self, residuals: Residuals, equations: Equations) -> Residuals:
         """The `residuals` after whitening, on those of their `equations` that are left."""

@@ -120,7 +120,7 @@ def _departures(left: Remainder, ratio: int, settings: Settings) -> Iterator[str
 def _uncertainty(found: Measurement, solved: Solved, settings: Settings) -> Iterator[str]:
     problem, h = solved.task.problem, solved.solution.h
     error, limits = found.standard_errors.kernel, found.corrections and found.corrections.measurable
-    by_noise = float(problem.deviations(solved.solution).norm() / h.norm().clamp(min=1e-100))
+    by_noise = float(solved.deviations.norm() / h.norm().clamp(min=1e-100))
     # The rest of the error is what the images' differences leave in doubt.
     large = error > _LARGE_ERROR and by_noise**2 > error**2 / 2
     uneven = problem.chance > _UNEVEN * problem.noise / problem.count

@@ -26,17 +26,15 @@ def measure(
     solved: Solved, scene: SceneMoments, settings: Settings, cell: int | None = None
 ) -> tuple[Array, Measurement]:
     """Of the whole scene, or of one `cell` of its grid."""
-    (task, solution), layout = solved, scene.layout
+    task, solution, layout = solved.task, solved.solution, scene.layout
     problem, (x, y) = task.problem, scene.units[task.band]
     x_factor, y_factor = problem.factors
     to_true = x_factor / y_factor * y.spread / x.spread
-    taps = torch.cat(
-        [solution.h[None], problem.held_spreads(solution)[None], problem.deviations(solution)]
+    taps = torch.cat([solution.h[None], solved.held_spreads[None], solved.deviations]) * to_true
+    changes, means, misfits, converged = download(
+        taps, problem.means, problem.observed.misfit(solution.h), solution.converged
     )
-    taps_found, means, misfits, converged = download(
-        taps * to_true, problem.means, problem.observed.misfit(solution.h), solution.converged
-    )
-    h, held, *moves = taps_found.reshape(-1, *layout.size)
+    h, held, *moves = changes.reshape(-1, *layout.size)
     known = scene.systematics[task.band]
     plain = _unfiltered(scene, task.band, None if task.borrowed else cell)
     missing = 0.0 if plain is None else _missing(plain, solution.h * x_factor / y_factor)
@@ -47,17 +45,16 @@ def measure(
     reference = reference_of(scene, settings, task.band)
     transfers: Any = reference.transfers if reference else settings.reference_mtf
 
-    def describe(h: Array) -> dict[str, Array]:
-        kernel = normalised(h)
-        found = figures(kernel, layout.ratio, transfers)
-        found["shift"] = found.pop("centroid") + moved
-        return found | ({"taps": kernel, "gain": h.sum()} if settings.gain else {"taps": h})
-
-    found = describe(h)
-    changes = [(describe(h + move), describe(h - move)) for move in moves]
+    # The kernel comes first, and then its moves each way.
+    tried = np.concatenate([h[None], h + moves, h - moves])
+    kernels = np.stack([normalised(each) for each in tried])
+    every = figures(kernels, layout.ratio, transfers)
+    every["shift"] = every.pop("centroid") + moved
+    every |= {"taps": kernels, "gain": tried.sum((1, 2))} if settings.gain else {"taps": tried}
+    found = {name: values[0] for name, values in every.items()}
     errors = {
-        name: np.sqrt(sum((up[name] - down[name]) ** 2 for up, down in changes)) / 2
-        for name in found
+        name: np.linalg.norm(np.subtract(*np.split(values[1:], 2)), axis=0) / 2
+        for name, values in every.items()
     }
     if settings.gain:
         errors["gain"] = np.hypot(errors["gain"], missing * h.sum())

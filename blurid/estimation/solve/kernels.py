@@ -50,6 +50,15 @@ class Task:
 class Solved(NamedTuple):
     task: Task
     solution: Solution
+    deviations: Tensor
+    held_spreads: Tensor
+    """These two are as `Problem` has them."""
+
+    @staticmethod
+    def of(task: Task, solution: Solution) -> "Solved":
+        problem, forces = task.problem, task.problem.forces(solution.h)
+        spreads = problem.deviations(solution, forces), problem.held_spreads(solution, forces)
+        return Solved(task, solution, *spreads)
 
 
 def solve(scene: SceneMoments, settings: Settings, running: Tensor | None) -> Iterator[Solved]:
@@ -147,7 +156,7 @@ def _solved(batch: Sequence[Task], size: tuple[int, int], settings: Settings) ->
         tolerance=_TOLERANCE,
         warm=given_prior(settings) is None,
     )
-    return [Solved(task, solution.member(index)) for index, task in enumerate(batch)]
+    return [Solved.of(task, solution.member(index)) for index, task in enumerate(batch)]
 
 
 def _check(problem: Problem, scene: SceneMoments, band: int) -> None:

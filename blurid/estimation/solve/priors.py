@@ -40,6 +40,12 @@ class Prior:
         slopes = t * self.potential.weight(t, 1.0)
         return not self.lam or bool((slopes[1:] >= slopes[:-1] * (1 - 1e-9)).all())
 
+    @property
+    def stiffness(self) -> float:
+        """The weight of the squared differences, while they are small against δ."""
+        at_zero = self.potential.weight(torch.zeros((), dtype=torch.float64), self.delta)
+        return self.lam / PAPER_BLOCK * float(at_zero)
+
     def record(self) -> dict[str, Any]:
         """The options that give this prior again."""
         values = {k: v for k, v in vars(self).items() if k != "potential"}
@@ -47,23 +53,27 @@ class Prior:
 
 
 @lru_cache(maxsize=8)
-def differences(size: tuple[int, int], order: int, device: torch.device) -> Stencil:
-    return Differences(size, order).to(device)
+def differences(size: tuple[int, int], orders: tuple[int, ...], device: torch.device) -> Stencil:
+    """Those of each order in turn, in as many groups each."""
+    return Stencil.stacked([Differences(size, order) for order in orders]).to(device)
 
 
 def penalty_of(
     priors: Sequence[Prior], size: tuple[int, int], tau: float, device: torch.device
 ) -> Penalty:
-    """One penalty for a batch whose members each have their own prior."""
-    terms = []
-    for kind in dict.fromkeys((prior.potential, prior.order) for prior in priors if prior.lam):
-        ours = [(p.potential, p.order) == kind for p in priors]
-        lams = _scale([p.lam / PAPER_BLOCK * own for p, own in zip(priors, ours, strict=True)])
-        first = priors[ours.index(True)]
-        deltas = _scale([(p if own else first).delta for p, own in zip(priors, ours, strict=True)])
-        operator = differences(size, kind[1], device)
-        terms.append(Term(kind[0], lam=lams, delta=deltas, operator=operator))
-    return Penalty(*terms, ridge=tau).to(device)
+    """One penalty for a batch whose members share a potential, and may differ in all else."""
+    if not (orders := tuple(dict.fromkeys(prior.order for prior in priors if prior.lam))):
+        return Penalty(ridge=tau)
+    operator = differences(size, orders, device)
+    lams = _scale([prior.lam / PAPER_BLOCK for prior in priors])
+    deltas = _scale([prior.delta for prior in priors])
+    term = Term(priors[0].potential, lam=lams, delta=deltas, operator=operator)
+    if len(orders) > 1:  # Each member weighs the groups of its own order alone.
+        own = torch.tensor([[p.order == n for n in orders] for p in priors], dtype=torch.float64)
+        term.lam = (
+            term.lam * own.repeat_interleave(len(operator.columns) // len(orders), 1)[..., None]
+        )
+    return Penalty(term, ridge=tau).to(device)
 
 
 def signs_of(priors: Sequence[Prior]) -> bool | Tensor:
@@ -101,7 +111,7 @@ def guess_prior(
     δ is `sharpness` times the kernel's typical difference: the smaller, the more edges are spared.
     """
     potential, order = settings.penalty or _HYPERBOLIC, order or settings.order or 1
-    sizes = differences(size, order, HOST).apply(h.cpu()).norm(dim=-1).clamp(min=1e-30)
+    sizes = differences(size, (order,), HOST).apply(h.cpu()).norm(dim=-1).clamp(min=1e-30)
     delta = settings.delta or sharpness * float(sizes.square().mean().sqrt())
     pull = float((potential.weight(sizes, delta) * sizes**2).mean())
     lam = (
@@ -128,5 +138,5 @@ def appraise(
     solution = converge(
         problem.data, penalty, start[None], nonnegative=prior.nonnegative, tolerance=1e-2
     ).member(0)
-    spread = problem.deviations(solution).norm()
+    spread = problem.deviations(solution, problem.forces(solution.h)).norm()
     return solution.h, float(spread / solution.h.norm().clamp(min=1e-100))

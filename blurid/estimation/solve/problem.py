@@ -121,9 +121,14 @@ class Problem:
         return math.sqrt(max(variance, 0)) / max(float(h.norm()), 1e-100)
 
     @cached
+    def first_forces(self) -> Tensor:
+        """The `forces` at least squares."""
+        return self.forces(self.least_squares.h)
+
+    @cached
     def chance(self) -> float:
         """What fitting one more unknown takes off the mean squared residual, by chance alone."""
-        forces = self.forces(self.least_squares.h)
+        forces = self.first_forces
         return max(float((forces * self.least_squares.response(forces)).sum(-2).mean()), 1e-30)
 
     def products(self, rows: Tensor) -> Tensor:
@@ -153,21 +158,21 @@ class Problem:
         deviations /= self.count * math.sqrt(1 - self._concentration)
         return deviations.reshape(*h.shape[:-1], *deviations.shape[1:])
 
-    def doubts(self, h: Tensor) -> Tensor:
-        """The `forces`, and one more for what the doubt in the sharp image's noise is worth."""
+    def doubts(self, h: Tensor, forces: Tensor) -> Tensor:
+        """The `forces` at `h`, and one more for the doubt in the sharp image's noise."""
         if self.noise_doubt is None:
-            return self.forces(h)
+            return forces
         doubt = h @ self.noise_doubt
         doubt = doubt if self.denoiser is None else doubt @ self.denoiser.T
-        return torch.cat([self.forces(h), doubt[..., None, :]], -2)
+        return torch.cat([forces, doubt[..., None, :]], -2)
 
-    def deviations(self, solution: Solution) -> Tensor:
+    def deviations(self, solution: Solution, forces: Tensor) -> Tensor:
         """Changes of h, (M, N), whose squares sum to its expected squared error.
 
         All but one come from the `doubts`. The last is how far the prior has pulled h.
         """
         pull = (self.data.gram @ solution.h - self.data.cross) / self.count
-        forces = torch.cat([self.doubts(solution.h), pull[None]])
+        forces = torch.cat([self.doubts(solution.h, forces), pull[None]])
         if self.has_folds:
             forces[: len(self._shares)] *= self._hidden[:, None]
         return solution.response(forces)
@@ -182,13 +187,12 @@ class Problem:
         left = (1 - detail / detail.sum()).clamp(min=_LEAST_LEFT)
         return (0.5 / left).clamp(min=1)
 
-    def held_spreads(self, solution: Solution) -> Tensor:
+    def held_spreads(self, solution: Solution, forces: Tensor) -> Tensor:
         """The standard error that each unknown held at zero would have, were it alone set free."""
         spreads, hessian = torch.zeros_like(solution.h), solution.hessian
         if hessian.free is None or not len(held := hessian.free.logical_not().nonzero()[:, 0]):
             return spreads
-        gram, forces = self.data.gram, self.forces(solution.h)
-        reach = hessian.whitened(forces)
+        gram, reach = self.data.gram, hessian.whitened(forces)
         for some in held.split(max(batch_bytes(gram.device) // (8 * len(gram)), _LEAST_ROWS)):
             rows = hessian.whitened(gram[some]).div_(self.count)
             stiffness = gram[some, some] / self.count - rows.square().sum(-1)

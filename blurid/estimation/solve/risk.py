@@ -1,16 +1,16 @@
 """Scoring a candidate kernel by cross-validation over the folds."""
 
 import math
-from collections.abc import Callable
 from functools import reduce
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from blurid.estimation.solve.problem import Problem
 from blurid.optim.convergence import Solution
-from blurid.runtime.devices import batch_bytes, upload
+from blurid.runtime.devices import batch_bytes, download, upload
 
 FEW_TAPS = 16 * 16
 """Up to here the algebra takes less time than its calls do, so no short cut pays."""
@@ -29,52 +29,80 @@ class Risk:
 
     def __init__(self, problem: Problem, size: tuple[int, int]) -> None:
         best = problem.least_squares
-        self.h, self.forces = best.h, problem.forces if problem.denoiser is None else problem.doubts
-        spectrum, root = square_root(problem, size)
+        self.problem, self.h, self.root = problem, best.h, square_root(problem, size)
+        spectrum, self.scatter = self.root.spectrum, self._scatter(best, problem.first_forces)
         known = spectrum >= spectrum.max().minimum(problem.chance / best.h.square().mean())
-        self.root, self.scale = (
-            root,
-            spectrum.where(known, torch.nan).nanmedian().sqrt() / problem.chance,
-        )
-        self.noise = 2 * root(best.response(self.forces(best.h)))
+        self.scale = spectrum.where(known, torch.nan).nanmedian().sqrt() / problem.chance
+        self.noise = 2 * self.root(self.scatter)
 
     def __call__(self, solution: Solution) -> Tensor:
-        away, noise = solution.h - self.h, solution.response(self.forces(solution.h))
+        away, noise = solution.h - self.h, self._scatter(solution, self.problem.forces(solution.h))
         return ((self.root(away) * away).sum(-1) + (noise * self.noise).sum((-2, -1))) * self.scale
 
+    def _scatter(self, solution: Solution, forces: Tensor) -> Tensor:
+        if self.problem.denoiser is not None:
+            forces = self.problem.doubts(solution.h, forces)
+        return solution.response(forces)
 
-def square_root(
-    problem: Problem, size: tuple[int, int]
-) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-    """The spectrum of R, and the product of some rows with about √R.
+    def promising(self, weights: list[float], order: int) -> range:
+        """Which of these weights of a quadratic prior on the differences are worth a solve.
 
-    Eigenvectors cost as much as twenty factorisations. R = L Lᵀ is nearly a convolution, so the
-    cosines C can stand in for them: √R ≈ L C diag(1 / √spectrum) Cᵀ Lᵀ. That fails where the
-    spectrum falls steeply, because the strong frequencies then leak into the weak ones.
+        Where the cosines serve, such a prior just shrinks each of them, and that shows the best.
+        """
+        if not isinstance(root := self.root, _Cosines):
+            return range(len(weights))
+        spectrum, (h, *scatter) = download(
+            root.spectrum, root.analysed(torch.cat([self.h[None], self.scatter]))
+        )
+        steps = (np.square(2 * np.sin(np.pi * np.arange(n) / (2 * n))) for n in h.shape)
+        stiffness, spectrum = np.add.outer(*steps) ** order, spectrum.reshape(h.shape)
+        kept = spectrum / (spectrum + np.multiply.outer(weights, stiffness))
+        errors = np.square((1 - kept) * h) + 2 * kept * np.square(scatter).sum(0)
+        best = int((errors * np.sqrt(spectrum)).sum((1, 2)).argmin())
+        return range(best, best + 1)
+
+
+class _Eigenvectors:
+    def __init__(self, problem: Problem) -> None:
+        self.spectrum, self.axes = torch.linalg.eigh(problem.data.gram / problem.count)
+        self.weights = self.spectrum.clamp(min=0).sqrt()
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        return (rows @ self.axes * self.weights) @ self.axes.T  # type: ignore[no-any-return]
+
+
+class _Cosines:
+    """R = L Lᵀ is nearly a convolution, so with cosines C, √R ≈ L C diag(1 / √spectrum) Cᵀ Lᵀ."""
+
+    def __init__(self, problem: Problem, size: tuple[int, int]) -> None:
+        self.factor, self.size = problem.least_squares.hessian.factor, size
+        self.down, self.across = (upload(_dct(side), self.factor.device) for side in size)
+        at_once = max(batch_bytes(self.factor.device) // (8 * len(self.factor)), 1)
+        parts = (self.analysed(rows).square_().sum(0) for rows in self.factor.T.split(at_once))
+        self.spectrum = reduce(torch.add, parts).flatten()
+        self.weights = self.spectrum.rsqrt().view(size)
+
+    def analysed(self, rows: Tensor) -> Tensor:
+        return self.down @ (rows.unflatten(-1, self.size) @ self.across.T)
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        waves = self.analysed(rows @ self.factor) * self.weights
+        return (self.down.T @ waves @ self.across).flatten(-2) @ self.factor.T
+
+
+def square_root(problem: Problem, size: tuple[int, int]) -> _Cosines | _Eigenvectors:
+    """The product of some rows with about √R. It has R's `spectrum` too.
+
+    Eigenvectors cost as much as twenty factorisations. The cosines cannot stand in for them where
+    the spectrum falls steeply, because the strong frequencies then leak into the weak ones.
     """
     if math.prod(size) > FEW_TAPS:
-        factor = problem.least_squares.hessian.factor
-        down, across = (_cosines(side, factor.device) for side in size)
-
-        def analysed(rows: Tensor) -> Tensor:
-            return down @ (rows.unflatten(-1, size) @ across.T)
-
-        at_once = max(batch_bytes(factor.device) // (8 * len(factor)), 1)
-        parts = (analysed(rows).square_().sum(0) for rows in factor.T.split(at_once))
-        spectrum = reduce(torch.add, parts).flatten()
-        weights = spectrum.rsqrt().view(size)
-
-        def root(rows: Tensor) -> Tensor:
-            return (down.T @ (analysed(rows @ factor) * weights) @ across).flatten(-2) @ factor.T
-
+        spectrum = (cosines := _Cosines(problem, size)).spectrum
         if spectrum.median() < _STEEP * spectrum.kthvalue(len(spectrum) // 20).values:
-            return spectrum, root
-    spectrum, axes = torch.linalg.eigh(problem.data.gram / problem.count)
-    weighed = axes * spectrum.clamp(min=0).sqrt()
-    return spectrum, lambda rows: rows @ axes @ weighed.T
+            return cosines
+    return _Eigenvectors(problem)
 
 
-def _cosines(side: int, device: torch.device) -> Tensor:
-    """The orthonormal DCT-II."""
+def _dct(side: int) -> NDArray[np.float64]:
     waves = np.cos(np.outer(np.arange(side), np.arange(side) + 0.5) * np.pi / side)
-    return upload(waves / np.linalg.norm(waves, axis=1, keepdims=True), device)
+    return np.asarray(waves / np.linalg.norm(waves, axis=1, keepdims=True))

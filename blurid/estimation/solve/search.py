@@ -103,7 +103,8 @@ class Search:
         h = self.problem.least_squares.h
         prior = guess_prior(h, self.unit, self.size, Settings(), order=3, sharpness=1e6)
         priors = [replace(prior, lam=prior.lam * 16.0**power) for power in range(5)]
-        first, *others = self._foresee([_Trial(each, h, most_rounds=1) for each in priors])
+        promising = self.risk.promising([each.stiffness for each in priors], prior.order)
+        first, *others = self._foresee([_Trial(priors[n], h, most_rounds=1) for n in promising])
         best = self._try(first)
         for step in map(self._try, others):
             if step.score > best.score:

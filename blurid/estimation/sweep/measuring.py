@@ -1,8 +1,8 @@
 """From tiles to the sums that the sweep keeps: on the host tile by tile, on a GPU in batches."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
-from itertools import groupby
 from typing import Any, NamedTuple
 
 import torch
@@ -61,12 +61,15 @@ class Meter:
         return list(zip(*map(list, bands), strict=True))
 
     def measure(self, tiles: list[Tile], band: int) -> Iterator[Sums]:
-        parts = [self._conditioned(tile, band) for tile in tiles]
-        for _, alike in groupby(parts, lambda part: part[0].outline):
-            equations, plains, tallies = zip(*alike, strict=True)
-            moments = moments_of(equations)
-            for n, (plain, bins) in enumerate(zip(plains, tallies, strict=True)):
-                yield Sums(moments[n], plain and moments_of([plain])[0], bins)
+        equations, plains, tallies = zip(*(self._conditioned(t, band) for t in tiles), strict=True)
+        alike, moments = defaultdict(list), {}
+        for n, each in enumerate(equations):
+            alike[each.outline].append(n)
+        for members in alike.values():
+            together = moments_of([equations[n] for n in members])
+            moments |= {n: together[place] for place, n in enumerate(members)}
+        for n, (plain, bins) in enumerate(zip(plains, tallies, strict=True)):
+            yield Sums(moments[n], plain and moments_of([plain])[0], bins)
 
     def block_in(self, tile: Tile) -> Window:
         """Where its block lies in a tile."""

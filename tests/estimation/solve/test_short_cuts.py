@@ -30,7 +30,7 @@ def problem_of(sharp, **options):
 )
 def test_the_root_of_r_weighs_nine_directions_in_ten_nearly_as_the_true_one(sharp, factor):
     problem = problem_of(sharp)
-    _, root = square_root(problem, SIZE)
+    root = square_root(problem, SIZE)
     values, vectors = np.linalg.eigh(problem.data.gram.numpy() / problem.count)
     ratios = (root(torch.tensor(vectors.T)).numpy() * vectors.T).sum(1) / np.sqrt(values)
     assert np.quantile(abs(np.log(ratios)), 0.9) < np.log(factor)
