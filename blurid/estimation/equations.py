@@ -65,6 +65,8 @@ class Equations:
     units: tuple[Units, Units]
     weights: Weights | None = None
     """Of each blurred pixel, unless all are 1."""
+    fitted_on: torch.device = HOST
+    """Where the moments of equations on the host are taken."""
 
     @classmethod
     def of(
@@ -151,9 +153,9 @@ def usable_in(tile: Tile, band: int, footprint: Footprint) -> Mask | None:
     return whole if usable is None else usable & whole
 
 
-def moments_of(batch: Sequence[Equations], device: torch.device = HOST) -> Packed:
+def moments_of(batch: Sequence[Equations]) -> Packed:
     """The moments of each of some tiles of one band on the host, which share an outline."""
-    first = batch[0]
+    first, device = batch[0], batch[0].fitted_on
     if not first.outline.count:
         return Packed.zeros(first.packing, torch.empty(0, device=device), len(batch))
     planes = zip(*((equations.filled, equations.blurred) for equations in batch), strict=True)

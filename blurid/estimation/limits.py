@@ -4,6 +4,7 @@ import math
 
 import torch
 
+from blurid.convolution.packed import Packing
 from blurid.runtime.devices import free_memory
 from blurid.runtime.errors import InputError
 
@@ -52,7 +53,7 @@ def check_limits(
         )
     # A stride rounds the window up to whole blurred pixels while a block is measured.
     measured = math.prod(ratio * math.ceil(side / ratio) for side in size)
-    stored = kernels * fold_count(taps, kernels) * table_bytes(taps)
+    stored = kernels * fold_count(taps, kernels) * 8 * math.prod(Packing(size, ratio).shape)
     needed = stored + (_WORKING_TABLES + 8 * bands) * table_bytes(measured)
     limit = min(MOST_MOMENT_BYTES + needed - stored, free_memory(device))
     if needed > limit:

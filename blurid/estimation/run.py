@@ -40,6 +40,7 @@ class Run:
 
     def estimate(self, pair: Pair, images: Images, settings: Settings) -> tuple[Fit, Sweep]:
         cluster, checkpoint, saved = self.cluster, None, None
+        images = replace(images, device=cluster.device)
         if self.checkpoint or cluster.size > 1:
             identity = {"settings": settings.record(), "inputs": fingerprints(pair, images)}
             if cluster.first(identity) != identity:
@@ -51,7 +52,7 @@ class Run:
         plan: Plan | None = saved[0] if saved else None
         if plan is None and cluster.rank == 0:
             with using_threads(_planning_threads(settings)):
-                plan = make_plan(pair, images, settings, cluster.device)
+                plan = make_plan(pair, images, settings)
         plan = cluster.first(plan)
         assert plan is not None
         state = saved[1] if saved and saved[0] == plan else SweepState.blank(plan, cluster.device)

@@ -78,6 +78,8 @@ class Images:
     """What the record says of the mask."""
     sparing: bool = False
     """Whether to touch few chunks: they are costly, and the sweep may well end early."""
+    device: torch.device = HOST
+    """Where they are measured. A `TileDataset` delivers its tiles there."""
 
     def sources(self, index: int) -> tuple[tuple[Raster, int], tuple[Raster, int]]:
         """The sharp and the blurred raster, each with its band, behind one band of a tile."""
@@ -149,17 +151,16 @@ class TileDataset(Dataset[Tile]):
         footprint: Footprint,
         windows: Sequence[Window],
         surround: Surround | None = None,
-        device: torch.device = HOST,
     ) -> None:
         self.images, self.footprint = images, footprint
-        self.windows, self.surround, self.device = windows, surround, device
+        self.windows, self.surround = windows, surround
 
     def __len__(self) -> int:
         return len(self.windows)
 
     def __getitem__(self, number: int) -> Tile:
         window = self.surround.of(self.windows[number]) if self.surround else self.windows[number]
-        return self.images.read(window, self.footprint, number, self.device)
+        return self.images.read(window, self.footprint, number, self.images.device)
 
     def shuffled(self, seed: int) -> list[int]:
         """Every block once, in a random order that suits the files' layout.

@@ -135,8 +135,8 @@ class Plan:
         )
 
 
-def make_plan(pair: Pair, images: Images, settings: Settings, device: torch.device) -> Plan:
-    grid, bands = settings.grid or (1, 1), len(images.blurred_bands)
+def make_plan(pair: Pair, images: Images, settings: Settings) -> Plan:
+    grid, bands, device = settings.grid or (1, 1), len(images.blurred_bands), images.device
     check_limits(settings.size or (1, 1), grid, bands, pair.ratio, device)
     found = prepare(images, Geometry(settings.size or (1, 1), pair.ratio, pair.origin), settings)
     geometry = found.trial.geometry

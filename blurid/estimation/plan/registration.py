@@ -120,7 +120,8 @@ class Registration:
         x, y = self.units
         scale = self._scale / images.calibration(0)[0][0]
         units = x._replace(centre=x.centre * scale, spread=x.spread * scale), y
-        return Equations.of(stack(tiles, self.footprint, BIN), 0, self.footprint, units)
+        equations = Equations.of(stack(tiles, self.footprint, BIN), 0, self.footprint, units)
+        return replace(equations, fitted_on=images.device)
 
     def _survey(self, windows: list[Window]) -> Shifts:
         return self._measure(self.learnt.conditioner.residuals(self._read(windows)), windows)

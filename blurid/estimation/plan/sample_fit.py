@@ -10,12 +10,13 @@ from blurid.estimation.equations import Equations, moments_of
 from blurid.estimation.solve.priors import rough_kernel
 from blurid.estimation.solve.problem import Problem
 from blurid.runtime.caching import cached
+from blurid.runtime.devices import upload
 
 _LEAST_EQUATIONS = 8  # For each tap.
 
 
 class SampleFit:
-    """One band's fit on some equations."""
+    """One band's fit on some equations. Its `problem` may be on a GPU, and all else is not."""
 
     def __init__(self, equations: Equations) -> None:
         self.equations = equations
@@ -26,11 +27,11 @@ class SampleFit:
         """The kernel between the images in their `Units`, lightly smoothed."""
         x_factor, y_factor = self.problem.factors
         size = self.equations.footprint.size
-        return rough_kernel(self.problem, size).view(size).mul(x_factor / y_factor)
+        return rough_kernel(self.problem, size).view(size).mul(x_factor / y_factor).cpu()
 
     @property
     def intercept(self) -> float:
-        means = self.problem.means
+        means = self.problem.means.cpu()
         return float(means[-1] - means[:-1] @ self.h.flatten())
 
     @property
@@ -49,7 +50,7 @@ class SampleFit:
         """By what share of its own misfit the kernel `h` misses these equations more."""
         x_factor, y_factor = self.problem.factors
         both = torch.stack([h.double(), self.h]).flatten(1) * (y_factor / x_factor)
-        theirs, mine = self.problem.data.misfit(both).tolist()
+        theirs, mine = self.problem.data.misfit(upload(both, self.equations.fitted_on)).tolist()
         return float(theirs - mine) / (self.problem.noise * self.problem.count)
 
 

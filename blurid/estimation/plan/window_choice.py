@@ -13,6 +13,7 @@ from blurid.estimation.plan.sample_fit import SampleFit
 from blurid.estimation.plan.window_trial import WindowTrial
 from blurid.estimation.settings import Settings
 from blurid.rasters.loader import Images, Tile
+from blurid.runtime.devices import upload
 
 LARGEST_CHOSEN_SIDE = 65
 
@@ -135,13 +136,13 @@ def _reach(fitted: SampleFit, geometry: Geometry) -> float:
         for side, phase in zip(geometry.size, geometry.phase, strict=True)
     )
     rings, order = torch.maximum(rows[:, None], columns).flatten().ceil().long().sort(stable=True)
-    problem = fitted.problem
-    gram = problem.data.gram[order][:, order] / problem.count
+    problem, taken = fitted.problem, upload(order, fitted.equations.fitted_on)
+    gram = problem.data.gram[taken][:, taken] / problem.count
     gram.diagonal().add_(1e-9)
     # With taps in order of rings, the Cholesky factor gives each tap's own share of the fit.
-    cross = problem.data.cross[order, None] / problem.count
+    cross = problem.data.cross[taken, None] / problem.count
     shares = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram)[0], cross, upper=False)
-    gains, taps = torch.bincount(rings, shares.flatten().square()), torch.bincount(rings)
+    gains, taps = torch.bincount(rings, shares.flatten().square().cpu()), torch.bincount(rings)
     needed = problem.noise * (fitted.chance * (taps + 6 * (2 * taps).sqrt()) + _WORTH_WHILE)
     # Two real sensors differ by a faint, wide halo too, which no window could hold.
     heights = torch.bincount(rings, fitted.h.flatten()[order]).abs() / taps

@@ -40,8 +40,9 @@ class WindowTrial:
         self.samples: list[Equations] = []
         for band in range(len(images.blurred_bands)):
             units = measure_units(sample, images, band, settings)
-            self.samples.append(Equations.of(sample, band, footprint, units))
-            self.samples[-1].check(images.names(band))
+            equations = Equations.of(sample, band, footprint, units)
+            equations.check(images.names(band))
+            self.samples.append(replace(equations, fitted_on=images.device))
         self.learnt = [fit_robustly(equations, settings) for equations in self.samples]
         self.fits = [learnt.fit for learnt in self.learnt]
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from blurid.convolution.packed import Packed
+from blurid.estimation.limits import table_bytes
 from blurid.estimation.solve.drift import drifts_of, share_within, slopes_of, without
 from blurid.estimation.solve.priors import Prior, appraise
 from blurid.estimation.solve.problem import Problem, detail_of
@@ -20,6 +21,7 @@ _TOLERATED = 0.08  # A neighbour's kernel may differ by as much as this anyway.
 _HOPELESS = 5.0  # The relative error of least squares at which only the prior is left.
 _LOANS = (1 / 256, 1 / 64, 1 / 16, 1 / 4, 1.0)
 _DRIFT_ROUNDS = 2
+_KEPT_BYTES = 32 << 20  # Of tables, each of which has a factor too.
 
 
 class Cells:
@@ -32,6 +34,7 @@ class Cells:
         rows, columns = scene.layout.size
         self.size, self._problem = (rows, columns), partial(scene.problem, band=band)
         self.folds = scene.folds[:, band]
+        self._kept: dict[int, Problem] = {}
         self.places = np.array(list(np.ndindex(*(scene.layout.grid or ()))))
         self.slopes, self.share = h.new_zeros(len(self.places), 2, len(h)), 0.0
         self.kernels = (h * (whole.factors[0] / whole.factors[1])).expand(len(self.places), -1)
@@ -40,7 +43,7 @@ class Cells:
         for _ in range(0 if plain else _DRIFT_ROUNDS):
             self.slopes = slopes_of(self.kernels, self.places, self.sound)
             self.share = share_within(
-                (self._problem(self.folds[cell]), self._drifts(cell))
+                (self._own(cell, 0.0), self._drifts(cell))
                 for cell in np.flatnonzero(self.sound).tolist()
             )
             if not self.share:
@@ -52,18 +55,30 @@ class Cells:
         if not self.sound.any():
             return self.whole, self.h, True
         sound = bool(self.sound[cell])
-        folds, h = (self._folds(cell), self.kernels[cell]) if sound else self._helped(cell)
-        problem = self._problem(folds)
+        problem, h = (
+            (self._own(cell, self.share), self.kernels[cell]) if sound else self._helped(cell)
+        )
         return problem, h * (problem.factors[1] / problem.factors[0]), not sound
 
     def _judge(self) -> None:
         """A cell is weak if its kernel would be both poor and much poorer than the best cells'."""
         cells = range(len(self.places))
-        found = list(map_ahead(lambda n: self._appraise(self._folds(n), self.kernels[n]), cells))
+        found = list(
+            map_ahead(lambda n: self._appraise(self._own(n, self.share), self.kernels[n]), cells)
+        )
         doubts = np.array([doubt for _, doubt in found])
         self.kernels = torch.stack([h for h, _ in found])
         self.limit = max(_TOLERATED, 2 * float(np.quantile(doubts, 0.25, method="lower")))
         self.sound = doubts < self.limit
+
+    def _own(self, cell: int, share: float) -> Problem:
+        """Its problem without that `share` of its drift. Those that have none are kept a while."""
+        if share:
+            return self._problem(self._folds(cell))
+        problem = self._kept.get(cell) or self._problem(self.folds[cell])
+        if len(self._kept) * table_bytes(len(self.h)) < _KEPT_BYTES:
+            self._kept[cell] = problem
+        return problem
 
     def _drifts(self, cell: int) -> Tensor:
         return drifts_of(self.slopes[cell], self.folds.batch[1])
@@ -78,8 +93,8 @@ class Cells:
         change = self.share * way @ self.slopes[lender]
         return without(self._folds(lender), change.expand(self.folds.batch[1], -1))
 
-    def _helped(self, cell: int) -> tuple[Packed, Tensor]:
-        """A weak cell's folds and kernel, with the least loan from its neighbours that will do.
+    def _helped(self, cell: int) -> tuple[Problem, Tensor]:
+        """A weak cell's problem and kernel, with the least loan from its neighbours that will do.
 
         The nearest sound cells have equal say, or the busiest would pass its own blur on.
         """
@@ -90,14 +105,15 @@ class Cells:
         loan = lent.map(lambda part: torch.tensordot(energies.min() / energies, part, 1))
         own, h = self._folds(cell), self.kernels[lenders].mean(0)
         for part in _LOANS:
-            h, doubt = self._appraise(folds := own.map(torch.clone).add_(loan, part), h)
+            problem = self._problem(own.map(torch.clone).add_(loan, part))
+            h, doubt = self._appraise(problem, h)
             if doubt < self.limit / 2:
                 break
-        return folds, h
+        return problem, h
 
-    def _appraise(self, folds: Packed, start: Tensor) -> tuple[Tensor, float]:
+    def _appraise(self, problem: Problem, start: Tensor) -> tuple[Tensor, float]:
         """A rough kernel and the relative error to expect of it, in the units of the moments."""
-        problem, whole = self._problem(folds), self.whole
+        whole = self.whole
         if problem.count < _LEAST_EQUATIONS * len(self.h) or min(problem.variances) < 1e-12:
             return start, math.inf
         if problem.uncertainty > max(_HOPELESS, 10 * whole.uncertainty * len(self.places) ** 0.5):

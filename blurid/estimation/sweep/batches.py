@@ -18,12 +18,10 @@ from blurid.convolution.outline import Outline, point_counts
 from blurid.convolution.packed import Packed
 from blurid.estimation.equations import Equations
 from blurid.estimation.limits import table_bytes
-from blurid.estimation.plan.planning import Plan
-from blurid.estimation.settings import Settings
 from blurid.estimation.sweep.maps import of_block, tally
 from blurid.estimation.sweep.measuring import Meter, Sums
 from blurid.rasters.base import Patch, Window
-from blurid.rasters.loader import Images, Tile
+from blurid.rasters.loader import Tile
 from blurid.runtime.arrays import Either
 from blurid.runtime.devices import download, free_memory, upload
 
@@ -33,11 +31,7 @@ _MOST_BATCH, _MOST_BEFORE_A_STOP = 256, 4
 
 
 class BatchMeter(Meter):
-    def __init__(
-        self, images: Images, plan: Plan, settings: Settings, device: torch.device, *, mapped: bool
-    ) -> None:
-        super().__init__(images, plan, settings, mapped=mapped)
-        self.device = device
+    """Measures blocks on the GPU of its `images`."""
 
     def batch_size(self) -> int:
         margins = 2 * (self.surround.margin + self.surround.step) if self.surround else 0
@@ -45,7 +39,7 @@ class BatchMeter(Meter):
         bands, table = len(self.plan.bands), table_bytes(math.prod(self.footprint.size))
         each = math.prod(tile[2:]) * (_PIXEL_BYTES + 20 * bands) + 3 * bands * table
         most = _MOST_BEFORE_A_STOP if self.settings.tolerance else _MOST_BATCH
-        return min(max(int(_SHARE_OF_MEMORY * free_memory(self.device) / each), 1), most)
+        return min(max(int(_SHARE_OF_MEMORY * free_memory(self.images.device) / each), 1), most)
 
     def measure(self, tiles: list[Tile], band: int) -> Iterator[Sums]:
         band_plan, blocks = self.plan.bands[band], [self.block_in(tile) for tile in tiles]

@@ -28,10 +28,11 @@ class Sweep:
     ) -> None:
         self.images, self.plan, self.state, self.settings = images, plan, state, settings
         device, windows = state.h.device, [slot.window for slot in plan.slots]
-        kind = Meter if state.h.is_cpu else partial(BatchMeter, device=device)
-        self._meter = kind(images, plan, settings, mapped=mapped)
+        self._meter = (Meter if state.h.is_cpu else BatchMeter)(
+            images, plan, settings, mapped=mapped
+        )
         footprint, surround = plan.geometry.footprint, self._meter.surround
-        self.dataset = TileDataset(images, footprint, windows, surround, device)
+        self.dataset = TileDataset(images, footprint, windows, surround)
         self.priors = [
             prior_from(settings, band_plan.lam, band_plan.delta) for band_plan in plan.bands
         ]
