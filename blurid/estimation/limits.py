@@ -15,6 +15,9 @@ MOST_RATIO = 16
 MOST_BLOCKS = 1 << 24
 MOST_MOMENT_BYTES = 8 << 30
 
+LARGE_TAPS = 35 * 35
+"""Beyond this, the N x N tables take more time and memory than the pixels do."""
+
 _WORKING_TABLES = 24  # N x N matrices alive at once while blocks are measured or priors compared.
 
 

@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from blurid.estimation.equations import Units
 from blurid.estimation.inputs import layout_of
+from blurid.estimation.limits import LARGE_TAPS
 from blurid.estimation.plan.planning import Plan, make_plan
 from blurid.estimation.plan.summary import systematics_of
 from blurid.estimation.settings import Settings
@@ -21,10 +23,9 @@ from blurid.rasters.pair import Pair
 from blurid.result.absolute import reference_for
 from blurid.result.fit import Fit
 from blurid.result.layout import Layout
+from blurid.runtime.devices import return_freed_memory
 from blurid.runtime.errors import InputError
 from blurid.runtime.threads import own_threads, using_threads
-
-_MOST_SERIAL_TAPS = 35 * 35
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,8 +46,10 @@ class Run:
             identity = {"settings": settings.record(), "inputs": fingerprints(pair, images)}
             if cluster.first(identity) != identity:
                 raise InputError(f"rank {cluster.rank} has other images or settings than rank 0")
-            checkpoint = Checkpoint(self.checkpoint, identity) if self.checkpoint else None
-            saved = checkpoint.load(cluster.device) if checkpoint else None
+            if self.checkpoint:
+                digests = partial(fingerprints, pair, images)
+                checkpoint = Checkpoint(self.checkpoint, identity, digests)
+                saved = checkpoint.load(cluster.device)
 
         # One plan serves all ranks, so that their moments are in the same units.
         plan: Plan | None = saved[0] if saved else None
@@ -55,6 +58,7 @@ class Run:
                 plan = make_plan(pair, images, settings)
         plan = cluster.first(plan)
         assert plan is not None
+        _make_room(plan, images)
         state = saved[1] if saved and saved[0] == plan else SweepState.blank(plan, cluster.device)
         layout = layout_of(pair, images, plan.geometry, plan.region, settings)
         for band in range(len(plan.bands)):  # A kernel file that does not suit is refused now.
@@ -67,6 +71,7 @@ class Run:
         supervisor = Supervisor(checkpoint, self.callback, progress, self.workers, tolerance)
         supervisor.run(sweep, cluster.share(sweep.dataset.shuffled(settings.seed)))
         cluster.reduce(state)
+        _make_room(plan, images)
 
         scene = _scene_moments(sweep, layout)
         dropped = state.maps.dropped() if settings.screen else None
@@ -83,7 +88,16 @@ def _planning_threads(settings: Settings) -> int:
     The plan's transforms are too small to gain from more. MKL's threads spin while they wait for
     each other, whatever the wait policy, which doubles the time on a busy machine.
     """
-    return own_threads() if math.prod(settings.size or ()) > _MOST_SERIAL_TAPS else 1
+    return own_threads() if math.prod(settings.size or ()) > LARGE_TAPS else 1
+
+
+def _make_room(plan: Plan, images: Images) -> None:
+    """For the tables of a large window, give up what the last stage has left in memory."""
+    if math.prod(plan.geometry.size) > LARGE_TAPS:
+        for raster in (images.sharp, images.blurred):
+            if not raster.costly:
+                raster.close()  # A later read opens it again.
+        return_freed_memory()
 
 
 def _scene_moments(sweep: Sweep, layout: Layout) -> SceneMoments:

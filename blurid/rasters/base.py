@@ -156,7 +156,7 @@ class Raster(ABC):
         return mosaic(window, pieces, len(bands), self.dtype).only(covered)
 
     def fetch(self, window: Window, bands: Sequence[int], device: torch.device) -> Patch:
-        """As `read`, for work on `device`. A GPU gets floating-point tensors, and is not waited for.
+        """As `read`, for work on `device`. A GPU gets floating-point tensors, with no wait.
 
         A view that can do its own work there overrides this.
         """

@@ -25,7 +25,7 @@ def either(tensor: Tensor) -> Either:
 
 
 def surely(condition: Either) -> bool:
-    """Whether all of `condition` is known to hold. A GPU is never asked, so it takes no short cut."""
+    """Whether all of `condition` is known to hold. A GPU is not asked, and takes no short cut."""
     return not isinstance(condition, Tensor) and bool(np.all(condition))
 
 

@@ -1,8 +1,9 @@
 """Choosing a device, and moving pixels to it."""
 
+import ctypes
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,12 @@ def allocate(like: Tensor, *shape: int, zeroed: bool = False) -> Tensor:
     if like.is_cpu and math.prod(shape) > _CACHE_BYTES // 2:
         return torch.from_numpy((np.zeros if zeroed else np.empty)(shape))
     return (like.new_zeros if zeroed else like.new_empty)(shape, dtype=torch.float64)
+
+
+def return_freed_memory() -> None:
+    """glibc keeps what each thread has freed, where a large table cannot use it."""
+    with suppress(AttributeError, OSError, TypeError):  # Other C libraries have no such call.
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def upload(array: NDArray[Any] | Tensor, device: torch.device) -> Tensor:

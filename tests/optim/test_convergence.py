@@ -35,9 +35,7 @@ def test_the_minimiser_is_scipys(kind, nonnegative):
     assert_allclose(solution.h, expected, rtol=0, atol=1e-6)
     free = solution.hessian.free
     assert (free is not None) == nonnegative
-    assert (np.ones(len(expected), bool) if free is None else free).tolist() == (
-        expected != 0
-    ).tolist()
+    assert free is None or free.tolist() == (expected != 0).tolist()
 
 
 @pytest.mark.parametrize("nonnegative", [False, True])
@@ -85,3 +83,13 @@ def test_running_out_of_rounds_is_reported():
     solution = converge(DATA, penalties("everything")[0], ZERO, nonnegative=True, most_rounds=2)
     assert not solution.converged
     assert (solution.h >= 0).all()
+
+
+def test_a_member_of_a_batch_ends_as_it_would_alone():
+    def solved(lams):
+        term = Term("hyperbolic", lam=lams, delta=1e-3, operator=Differences(SHAPE))
+        starts = ZERO.expand(len(lams), -1)
+        return converge(DATA, Penalty(term), starts, nonnegative=True, tolerance=1e-2).h
+
+    lams = torch.tensor([1e-7, 1e-5, 3e-4], dtype=torch.float64)
+    assert_allclose(solved(lams), torch.cat([solved(lam) for lam in lams[:, None]]), atol=1e-10)

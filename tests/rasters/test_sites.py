@@ -10,10 +10,12 @@ from rasters.files import Counting
 from support import convolve, error, gaussian, scene
 
 import blurid
+from blurid.estimation.sweep.checkpoint import fingerprints
 from blurid.rasters.base import Window
 from blurid.rasters.cache import Cached
 from blurid.rasters.loader import Footprint, Images, TileDataset, blocks, lattice
 from blurid.rasters.opening import open_raster
+from blurid.rasters.pair import pair_up
 from blurid.rasters.sites import Chunks, Sites
 
 FOOTPRINT = Footprint((14, 14), 2, (-6, -6))
@@ -76,3 +78,10 @@ def test_an_early_stop_decodes_a_small_part():
     fit = blurid.estimate(sharp, blurred, size=5, tolerance=0.02, block_size=170)
     assert error(fit.kernel, kernel) < 0.02
     assert 9 <= sharp.source.reads.total() <= 45  # Of 100, nearly all of which a lattice touches.
+
+
+def test_an_early_stop_with_a_checkpoint_takes_its_fingerprints_from_a_few_tiles():
+    images = granule(sparing=True)
+    pair = pair_up(images.sharp, images.blurred, ratio=2)
+    assert fingerprints(pair, images) != fingerprints(pair, granule(sparing=True), version=1)
+    assert images.sharp.source.reads.total() <= 16  # Of 121.

@@ -75,8 +75,9 @@ def test_a_corrected_kernel_keeps_its_corrections():
     assert made.displacement.rotation == pytest.approx(-0.9, abs=0.3)
 
 
-def test_a_checkpoint_with_corrections_resumes_to_its_kernel(tmp_path):
-    fit = resumed("faulty-pair.npy", "checkpoint-v2-half-way.npz", tmp_path, 48)
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_checkpoint_with_corrections_resumes_to_its_kernel(version, tmp_path):
+    fit = resumed("faulty-pair.npy", f"checkpoint-v{version}-half-way.npz", tmp_path, 48)
     finished = FORMATS / "kernel-v2-resumed.tif"
     assert error(fit.kernel, tifffile.imread(finished)) < 1e-4  # The filter is in single precision.
     assert_holds(

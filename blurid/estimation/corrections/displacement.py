@@ -33,7 +33,7 @@ class Displacement:
         return self._basis(0, rows) @ self._knots @ self._basis(1, columns).T
 
     def sources(self, axis: int, rows: Array, columns: Array) -> tuple[Array, Array]:
-        """Two thin matrices whose product is, on a lattice, the place less the field along `axis`."""
+        """Two thin matrices whose product is each place of a lattice less the field, on `axis`."""
         down = self._basis(0, rows)
         near = down.any(0)
         across = self._knots[axis, near] @ self._basis(1, columns).T

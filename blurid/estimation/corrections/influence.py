@@ -54,5 +54,4 @@ def stepped(weights: Bins) -> Bins:
     """The nearest powers of four. Moments cost time only where neighbours' weights differ."""
     xp = library(weights)
     steps = xp.round(xp.log2(weights.clip(min=1e-30)) / 2)
-    powers: Bins = xp.asarray(xp.exp2(2 * steps) * (steps >= -_MOST_STEPS), dtype=xp.float32)
-    return powers
+    return xp.asarray(xp.exp2(2 * steps) * (steps >= -_MOST_STEPS), dtype=xp.float32)

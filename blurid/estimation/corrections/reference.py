@@ -115,7 +115,7 @@ class _Made(View):
         mixed = planes[0] if first == 1 and not weights else planes[0] * first
         for plane, weight in zip(planes[1:], weights, strict=True):
             mixed.add_(plane, alpha=weight)
-        return mixed, None if valid is None else upload(valid.all(0), device)
+        return mixed, None if valid is None else upload(valid, device).all(0)
 
     def _warped(self, window: Window, band: int, device: torch.device) -> _Plane:
         if (field := self._fields[band]) is None:
@@ -125,7 +125,9 @@ class _Made(View):
         # The first pass works on the columns that the second reads, so it needs the field there.
         read = left + np.arange(width)
         ahead = field.over(rows[[len(rows) // 2]], read)[1, 0]
-        top, height, down = _places(field.sources(0, rows, read + ahead), device)
+        first, second = field.sources(0, rows, read + ahead)
+        top, height, turned = _places((second.T, first.T), device)  # As the first pass reads them.
+        down = turned.T
         values, valid = self._mixed(Window(top, left, height, width), band, device)
         warped = resample(values if valid is None else filled(values, valid), down, across)
         if valid is None:
@@ -153,7 +155,7 @@ def filled(values: Tensor, valid: Tensor) -> Tensor:
 
 def _spread(planes: Tensor) -> Tensor:
     """The first plane, with the share that the second says is missing taken from a coarser copy."""
-    sums, missing = planes.split(1)
+    sums, missing = planes[:1], planes[1:]
     if min(sums.shape[1:]) <= 2:
         return sums.addcmul(missing, sums.sum() / (1 - missing).sum().clamp(min=1e-30))
     coarse = _spread(avg_pool2d(planes, 2, ceil_mode=True))

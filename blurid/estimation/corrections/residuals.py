@@ -6,11 +6,10 @@ serves a batch of tiles, and the maps of bins stay there.
 
 import math
 from functools import lru_cache
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from blurid.convolution.correlation import convolve, convolve_sparsely
@@ -35,7 +34,8 @@ BIN = 8
 
 LEAST_FLOOR = 1e-5  # In units of the image's variance; keeps rounding error from counting.
 
-Bins = NDArray[np.floating[Any]]
+Bins: TypeAlias = Either
+"""A floating-point value for each bin."""
 
 
 class Residuals:
@@ -176,14 +176,12 @@ class Residuals:
     def covariance(self, first: Tensor, second: Tensor) -> Bins:
         """Of two images that are zero where there is no equation."""
         counts = np.maximum(self.counts, 1)
-        sums: Bins = pool(first * second) - pool(first) * pool(second) / counts
-        return sums / counts
+        return (pool(first * second) - pool(first) * pool(second) / counts) / counts
 
 
-def pixels_of(bins: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:
+def pixels_of(bins: Either, shape: tuple[int, ...]) -> Either:
     """A map of bins as a map of pixels."""
-    pixels: NDArray[Any] = magnified(bins, BIN)
-    return pixels[..., : shape[-2], : shape[-1]]
+    return magnified(bins, BIN)[..., : shape[-2], : shape[-1]]
 
 
 def full_bins(counts: Bins) -> Mask:
@@ -205,5 +203,4 @@ def pool(pixels: Tensor, side: int = BIN) -> Bins:
     rows, columns = pixels.shape[-2:]
     if rows % side or columns % side:
         pixels = padded(pixels, (0, -rows % side), (0, -columns % side))
-    sums: Bins = either(pixels.unflatten(-2, (-1, side)).sum(-2).unflatten(-1, (-1, side)).sum(-1))
-    return sums
+    return either(pixels.unflatten(-2, (-1, side)).sum(-2).unflatten(-1, (-1, side)).sum(-1))

@@ -6,6 +6,7 @@ those above it and to its left, so white residuals get none.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -97,8 +98,8 @@ class Whitening:
     def _between(self, x: Tensor, y: Tensor, equations: Equations) -> Equations:
         (rows, columns), usable = np.shape(self.taps), equations.usable
         inner, place = either(torch.zeros_like(y, dtype=torch.bool)), self._inner(y, 1)
-        if 0 not in inner[..., *place].shape:
-            inner[..., *place] = usable is None or whole_footprints(usable, (rows, columns), 1)
+        if 0 not in inner[place].shape:
+            inner[place] = usable is None or whole_footprints(usable, (rows, columns), 1)
         x, y = self._filter(x, equations.footprint.stride), self._filter(y, 1)
         units = Units(0.0, 1.0), Units(0.0, 1.0)
         return replace(equations, sharp=x, sharp_valid=None, blurred=y, usable=inner, units=units)
@@ -106,7 +107,7 @@ class Whitening:
     def _filter(self, image: Tensor, stride: int) -> Tensor:
         """With zeros in the margins. So few taps are quicker to add up than to transform."""
         result = torch.zeros_like(image)
-        target, flipped = result[..., *self._inner(image, stride)], np.flip(self.taps)
+        target, flipped = result[self._inner(image, stride)], np.flip(self.taps)
         for down, across in np.argwhere(flipped).tolist() if target.numel() else ():
             shifted = image[..., stride * down :, stride * across :]
             target.add_(
@@ -114,11 +115,11 @@ class Whitening:
             )
         return result
 
-    def _inner(self, image: Tensor, stride: int) -> tuple[slice, ...]:
+    def _inner(self, image: Tensor, stride: int) -> tuple[Any, ...]:
         """The pixels that have all the neighbours that the filter reads."""
         shape = np.shape(self.taps)
         origin = map(int, np.unravel_index(np.argmax(self.taps), shape))
-        return tuple(
+        return ..., *(
             slice(stride * (side - 1 - at), max(length - stride * at, 0))
             for side, at, length in zip(shape, origin, image.shape[-2:], strict=True)
         )

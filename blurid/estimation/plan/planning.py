@@ -18,7 +18,7 @@ from blurid.estimation.corrections.stripes import Stripes
 from blurid.estimation.corrections.whitening import Whitening
 from blurid.estimation.equations import Units
 from blurid.estimation.geometry import Geometry
-from blurid.estimation.limits import MOST_BLOCKS, check_limits, fold_count
+from blurid.estimation.limits import LARGE_TAPS, MOST_BLOCKS, check_limits, fold_count
 from blurid.estimation.plan import plateaus
 from blurid.estimation.plan.encoding import curve_likeness
 from blurid.estimation.plan.mixing import Mixer
@@ -163,7 +163,7 @@ def make_plan(pair: Pair, images: Images, settings: Settings) -> Plan:
 def _largest_side(geometry: Geometry, bands: int, device: torch.device) -> int:
     """Larger blocks have less edge, and take more memory."""
     # Each block also costs a few passes over an N x N table, so a large kernel needs large blocks.
-    side = 2048 if device.type == "cuda" or math.prod(geometry.size) > 35**2 else 1280
+    side = 2048 if device.type == "cuda" or math.prod(geometry.size) > LARGE_TAPS else 1280
     return max(side // math.isqrt(bands), 256) // geometry.ratio
 
 

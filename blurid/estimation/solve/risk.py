@@ -83,7 +83,7 @@ class _Cosines:
         self.weights = self.spectrum.rsqrt().view(size)
 
     def analysed(self, rows: Tensor) -> Tensor:
-        return self.down @ (rows.unflatten(-1, self.size) @ self.across.T)
+        return self.down @ (rows.reshape(*rows.shape[:-1], *self.size) @ self.across.T)
 
     def __call__(self, rows: Tensor) -> Tensor:
         waves = self.analysed(rows @ self.factor) * self.weights

@@ -88,7 +88,9 @@ class _Part(NamedTuple):
             for axis, line in enumerate(steps)
         )
         inside = (down[:, :, None] & across[:, None] & torch.as_tensor(equations.usable)).float()
-        return _Part(equations, inside if equations.weights is None else inside * equations.weights)
+        if equations.weights is not None:
+            inside *= torch.as_tensor(equations.weights)
+        return _Part(equations, inside)
 
     def moments(self, lengths: list[int]) -> Packed:
         outline = Outline.of_batch(self.weights, lengths)
@@ -99,7 +101,7 @@ def _filled_out(planes: Sequence[tuple[Either, Either]], window: Window) -> Patc
     values = planes[0][0].new_zeros(len(planes), *window[2:])
     valid = torch.zeros_like(values, dtype=torch.bool)
     for n, (pixels, usable) in enumerate(planes):
-        place = n, *map(slice, pixels.shape)
+        place = n, slice(pixels.shape[0]), slice(pixels.shape[1])
         values[place], valid[place] = pixels, True if usable is None else usable
     mask: Either = valid[None]
     return Patch(values[None], mask)

@@ -2,8 +2,8 @@
 
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
-from functools import partial
 from itertools import chain, islice
+from typing import TypeVar
 
 import torch
 
@@ -14,8 +14,10 @@ from blurid.estimation.sweep.batches import BatchMeter
 from blurid.estimation.sweep.measuring import Meter, Sums
 from blurid.estimation.sweep.state import SweepState
 from blurid.optim.majorant import Majorant
-from blurid.rasters.loader import Images, Tile, TileDataset
+from blurid.rasters.loader import Images, TileDataset
 from blurid.runtime.threads import map_ahead
+
+T = TypeVar("T")
 
 _SNAPSHOT_GROWTH = 1.25
 
@@ -43,7 +45,7 @@ class Sweep:
         state, count, snapshot = self.state, self.state.blocks, max(self.state.history, default=0)
         total = state.folds.map(lambda part: part.sum((0, 2)) if count else part[0, :, 0].clone())
         pending = [number for number in order if not state.done[number]]
-        with closing(self._measured(self.dataset.stream(pending, workers))) as results:
+        with closing(self._measured(pending, workers)) as results:
             for number, bands in zip(pending, results, strict=True):
                 window, cell, fold = self.plan.slots[number]
                 with torch.inference_mode():
@@ -64,15 +66,27 @@ class Sweep:
                     state.history[snapshot := count] = state.h
                 yield count
 
-    def _measured(self, tiles: Iterable[Tile]) -> Generator[tuple[Sums, ...], None, None]:
-        """Threads share the CPU's work by batch. A GPU works on one while the next is read."""
-        batches = iter(partial(_take, iter(tiles), self._meter.batch_size()), [])
-        if self.state.h.is_cpu:
-            with closing(map_ahead(self._meter, batches)) as results:
-                yield from chain.from_iterable(results)
+    def _measured(
+        self, order: Sequence[int], workers: int
+    ) -> Generator[tuple[Sums, ...], None, None]:
+        """Threads share the CPU's work by batch. A GPU works on one while the next is read.
+
+        Unless there are `workers` to read ahead, each of those threads reads its own tiles.
+        """
+        size, dataset = self._meter.batch_size(), self.dataset
+        if not self.state.h.is_cpu:
+            tiles = dataset.stream(order, workers)
+            yield from chain.from_iterable(map(self._meter, _batches(tiles, size)))
+            return
+        if workers:
+            results = map_ahead(self._meter, _batches(dataset.stream(order, workers), size))
         else:
-            yield from chain.from_iterable(map(self._meter, batches))
+            numbers = _batches(order, size)
+            results = map_ahead(lambda some: self._meter([dataset[n] for n in some]), numbers)
+        with closing(results):
+            yield from chain.from_iterable(results)
 
 
-def _take(tiles: Iterator[Tile], count: int) -> list[Tile]:
-    return list(islice(tiles, count))
+def _batches(items: Iterable[T], size: int) -> Iterator[list[T]]:
+    rest = iter(items)
+    return iter(lambda: list(islice(rest, size)), [])

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -27,10 +27,15 @@ _WHOLE_PIXELS = 4096 * 4096
 
 
 class Checkpoint:
-    """`identity` holds the inputs' fingerprints and the settings, which a saved run must share."""
+    """`identity` holds the inputs' fingerprints and the settings, which a saved run must share.
 
-    def __init__(self, path: Path, identity: dict[str, Any]) -> None:
-        self.path, self.identity = path, identity
+    `digests` gives the fingerprints as an older version of the format took them.
+    """
+
+    def __init__(
+        self, path: Path, identity: dict[str, Any], digests: Callable[[int], dict[str, str | None]]
+    ) -> None:
+        self.path, self.identity, self._digests = path, identity, digests
         self._next = 0.0
 
     def load(self, device: torch.device) -> tuple[Plan, SweepState] | None:
@@ -94,8 +99,9 @@ class Checkpoint:
         for name, value in saved["settings"].items():
             if value != (now := self.identity["settings"].get(name)):
                 raise self._refusal(f"was made with other settings: {name} was {value}, not {now}")
+        inputs = self.identity["inputs"] if version == VERSION else self._digests(version)
         for name, digest in saved["inputs"].items():
-            if digest != self.identity["inputs"][name]:
+            if digest != inputs[name]:
                 raise self._refusal(f"was made from other inputs: the {name} differs")
 
     def _refusal(self, cause: str) -> InputError:
@@ -110,8 +116,9 @@ def _moments(arrays: Mapping[str, Any], name: str, plan: Plan, device: torch.dev
     return Packed(values, torch.from_numpy(arrays[f"{name}_sides"]).to(device), packing)
 
 
-def fingerprints(pair: Pair, images: Images) -> dict[str, str | None]:
+def fingerprints(pair: Pair, images: Images, version: int = VERSION) -> dict[str, str | None]:
     """A digest of each input: its geometry, and its pixels, or a lattice of them if it is large."""
+    count = 3 if images.sparing and version > 2 else 12  # A dense lattice decodes every chunk.
     sources = {
         "sharp image": (pair.unwarped or images.sharp, images.sharp_bands),
         "blurred image": (images.blurred, images.blurred_bands),
@@ -126,7 +133,7 @@ def fingerprints(pair: Pair, images: Images) -> dict[str, str | None]:
         digest = hashlib.sha256(json.dumps(facts).encode())
         whole = raster.shape[0] * raster.shape[1] <= _WHOLE_PIXELS
         for window in (
-            blocks(raster.extent, (1024, 1024)) if whole else lattice(raster.extent, 256, 12)
+            blocks(raster.extent, (1024, 1024)) if whole else lattice(raster.extent, 256, count)
         ):
             values, valid = raster.read(window, bands)
             digest.update((values if valid is None else np.where(valid, values, 0)).tobytes())

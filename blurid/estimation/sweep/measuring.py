@@ -62,7 +62,8 @@ class Meter:
 
     def measure(self, tiles: list[Tile], band: int) -> Iterator[Sums]:
         equations, plains, tallies = zip(*(self._conditioned(t, band) for t in tiles), strict=True)
-        alike, moments = defaultdict(list), {}
+        alike = defaultdict(list)
+        moments: dict[int, Packed] = {}
         for n, each in enumerate(equations):
             alike[each.outline].append(n)
         for members in alike.values():

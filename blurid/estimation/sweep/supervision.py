@@ -11,13 +11,12 @@ import numpy as np
 from torch import Tensor
 from tqdm import tqdm
 
+from blurid.estimation.limits import LARGE_TAPS
 from blurid.estimation.solve.priors import appraise, given_prior
 from blurid.estimation.solve.problem import Problem
 from blurid.estimation.solve.search import Search
 from blurid.estimation.sweep.blocks import Sweep
 from blurid.estimation.sweep.checkpoint import Checkpoint
-
-_MOST_SEARCHED_TAPS = 35 * 35  # Beyond this, choosing a prior at each check is too slow.
 
 
 @dataclass(frozen=True)
@@ -79,7 +78,8 @@ class Supervisor:
         if count < plan.folds * math.prod(plan.grid):
             return False
         size = plan.geometry.size
-        searching = given_prior(settings) is None and math.prod(size) <= _MOST_SEARCHED_TAPS
+        # For a large window, choosing a prior at each check is too slow.
+        searching = given_prior(settings) is None and math.prod(size) <= LARGE_TAPS
         for cell, band in np.ndindex(state.folds.batch[:2]):
             problem = Problem(
                 state.folds[cell, band],

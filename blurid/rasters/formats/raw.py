@@ -48,6 +48,9 @@ class StoredArray:
                 copy[part] = self._map()[index][part]
         return copy
 
+    def unmap(self) -> None:
+        self._kept.drop()
+
     @property
     def end(self) -> int:
         """The offset of the byte after the array."""
@@ -74,6 +77,13 @@ class StoredArray:
         return array
 
 
+class StoredRaster(ArrayRaster):
+    """A `StoredArray` as an image."""
+
+    def close(self) -> None:
+        self._array.unmap()
+
+
 def open_npy(path: Path, name: str, band_axis: str | None) -> Raster:
     """The array in a NumPy file."""
     with path.open("rb") as file:
@@ -83,4 +93,4 @@ def open_npy(path: Path, name: str, band_axis: str | None) -> Raster:
             shape, fortran, dtype = np.lib.format.read_array_header_2_0(file)
         array = StoredArray(path, name, file.tell(), shape, dtype, "F" if fortran else "C")
     readable_type(name, dtype)  # Before an array of Python objects could be mapped.
-    return ArrayRaster(array, name, band_axis)
+    return StoredRaster(array, name, band_axis)

@@ -168,3 +168,5 @@ class TiffPages(Raster):
 
     def close(self) -> None:
         self._decoder.drop()
+        for plane in self._raw:
+            plane.unmap()

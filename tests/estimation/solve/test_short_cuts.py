@@ -9,10 +9,11 @@ from scipy.linalg import eigh
 from scipy.ndimage import zoom
 from support import convolve, design_matrix
 
-from blurid import Moments
+from blurid import Differences, Moments, Penalty, Term
 from blurid.convolution.packed import Packed, Packing
 from blurid.estimation.solve.problem import Problem
-from blurid.estimation.solve.risk import square_root
+from blurid.estimation.solve.risk import Risk, square_root
+from blurid.optim.convergence import converge
 
 SIZE = (17, 19)
 
@@ -46,3 +47,20 @@ def test_the_denoiser_leaves_each_direction_its_signal_or_the_least_share(share)
     kept = np.sort(np.linalg.eigvals(problem.denoiser.numpy()).real)
     signal = 1 - eigh(noise, gram, eigvals_only=True)[::-1]
     assert_allclose(kept, signal.clip(min=0.23), atol=2e-3)
+
+
+@pytest.mark.parametrize("noise", [0.001, 0.03])
+def test_the_cosines_pick_the_quadratic_prior_that_exact_solves_would_or_its_neighbour(noise):
+    sharp = GROUND[:200, :220]
+    x = design_matrix(sharp, SIZE).reshape(8, -1, SIZE[0] * SIZE[1])
+    y = convolve(sharp, KERNEL, noise)[8:-8, 9:-9].reshape(8, -1)
+    problem = Problem(Packed.of(Moments.of(x.mT, y), Packing(SIZE, 1)))
+    risk, weights = Risk(problem, SIZE), [16.0**power for power in range(-9, 1)]
+
+    def score(weight):
+        term = Term("huber", lam=weight / 2, delta=1e9, operator=Differences(SIZE, 3))
+        return risk(converge(problem.data, Penalty(term), risk.h))
+
+    (picked,), best = risk.promising(weights, 3), np.argmin(list(map(score, weights)))
+    assert 0 < best < len(weights) - 1
+    assert abs(picked - best) <= 1
