@@ -52,7 +52,8 @@ class Screen:
     def drops(self, residuals: Residuals) -> Mask:
         """The bins that fail, and those next to them that are only half as bad."""
         if self.floor == math.inf or surely(residuals.residual <= self.floor):
-            return residuals.counts < 0
+            none: Mask = residuals.counts < 0
+            return none
         limit = self.floor + self.slope * residuals.texture
         failing = residuals.residual > limit + _TEXTURE_SHARE * residuals.texture
         # Where only the detail is wrong, the blur differs there, and that is no reason to drop it.

@@ -8,7 +8,7 @@ from torch import Tensor
 from blurid.convolution.outline import Mask
 from blurid.estimation.corrections.conditioning import weighted
 from blurid.estimation.corrections.influence import stepped
-from blurid.estimation.corrections.residuals import Bins, Residuals, pool
+from blurid.estimation.corrections.residuals import Bins, Residuals
 from blurid.estimation.corrections.screening import grown, reach
 from blurid.estimation.corrections.stripes import Stripes
 from blurid.estimation.corrections.whitening import Whitening
@@ -104,7 +104,7 @@ class Ballot:
         areas = self._area(mine), self._area(theirs)
         if areas[1] < max(_NOTABLE * areas[0], self.least):
             return Contest()
-        levels = pool(Residuals(self.equations, h, 0.0).seen) / np.maximum(self.counts, 1)
+        levels = Residuals(self.equations, h, 0.0).means()[1]
         darker = typical(levels, self.counts * theirs) < typical(levels, self.counts * mine)
         if areas[1] * (2 if darker else 1 / 2) > areas[0]:
             return Contest(areas[0] / sum(areas), Party(rival, self._votes(shared)))
