@@ -157,8 +157,8 @@ def _fitted(image: Tensor, rows: int, columns: int) -> Tensor:
 @lru_cache(maxsize=256)
 def tiling(length: int, lags: int, channels: int = 1, gpu: bool = False) -> tuple[int, int]:
     """The outputs a tile covers along one axis, and the length of its transform: the cheapest."""
-    side = (_GPU_TILE if gpu else _TILE) / math.sqrt(channels)
-
+    # A GPU's limit is the memory for the spectra of all pairs of channels.
+    side = _GPU_TILE / channels if gpu else _TILE / math.sqrt(channels)
     whole = fast_length(length + lags - 1)
     if gpu and whole <= side:
         return whole - lags + 1, whole

@@ -25,7 +25,8 @@ from blurid.rasters.loader import Tile
 from blurid.runtime.arrays import Either
 from blurid.runtime.devices import download, free_memory, upload
 
-_PIXEL_BYTES = 160  # The most that a sharp pixel takes while it is judged or transformed.
+_PIXEL_BYTES = 128  # The most that a sharp pixel takes while it is judged or transformed.
+_MOST_SPECTRA_BYTES = 1 << 30  # Of all pairs of phases, for one block.
 _SHARE_OF_MEMORY = 1 / 3
 _MOST_BATCH, _MOST_BEFORE_A_STOP = 256, 4
 
@@ -37,7 +38,9 @@ class BatchMeter(Meter):
         margins = 2 * (self.surround.margin + self.surround.step) if self.surround else 0
         tile = self.footprint.halo(Window(0, 0, *(side + margins for side in self.plan.block)))
         bands, table = len(self.plan.bands), table_bytes(math.prod(self.footprint.size))
-        each = math.prod(tile[2:]) * (_PIXEL_BYTES + 20 * bands) + 3 * bands * table
+        pixels, phases = math.prod(tile[2:]), self.footprint.stride**2
+        spectra = min(3 * 8 * phases * pixels, _MOST_SPECTRA_BYTES)
+        each = pixels * (_PIXEL_BYTES + 20 * bands) + spectra + 3 * bands * table
         most = _MOST_BEFORE_A_STOP if self.settings.tolerance else _MOST_BATCH
         return min(max(int(_SHARE_OF_MEMORY * free_memory(self.images.device) / each), 1), most)
 

@@ -48,6 +48,7 @@ class Tally:
 
 class DeviceTensor(Tensor):
     held: Tensor
+    tally = Tally()
     __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
 
     @staticmethod
@@ -62,6 +63,12 @@ class DeviceTensor(Tensor):
     @classmethod
     def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
         raise RuntimeError("a tensor has outlived the emulated GPU")
+
+    def __del__(self) -> None:
+        """Freeing the memory that stood in for the device's is no work of the host's either."""
+        start = time.thread_time()
+        vars(self).clear()
+        self.tally.seconds += time.thread_time() - start
 
     def __repr__(self) -> str:  # type: ignore[override]
         return f"DeviceTensor({self.held})"
@@ -91,6 +98,7 @@ class _Device(TorchDispatchMode):
         leaves = [leaf for each in (*args, *kwargs.values()) for leaf in _listed(each)]
         inside = {id(each.held): each for each in leaves if type(each) is DeviceTensor}
         if not inside and not any(map(_is_cuda, leaves)):
+            self.tally.seconds += time.thread_time() - start
             return func(*args, **kwargs)
         name, composite, silent = _facts(func)
         if composite:  # In inference mode, operations arrive before they are broken into kernels.
@@ -197,6 +205,7 @@ def emulated_gpu() -> Iterator[Tally]:
     _forget_tensors()
     with ExitStack() as stack:
         stack.callback(_forget_tensors)
+        stack.enter_context(patch.object(DeviceTensor, "tally", tally))
         stack.enter_context(patch.multiple(torch.cuda, **stubs))
         stack.enter_context(patch.object(Tensor, "pin_memory", lambda tensor: tensor.clone()))
         stack.enter_context(
