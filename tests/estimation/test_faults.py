@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import tifffile
-from estimation.pairs import GROUND, estimate
+from estimation.pairs import GROUND, clouded, estimate
 from scipy.ndimage import gaussian_filter, map_coordinates
 from support import convolve, error, gaussian, scene
 
@@ -217,6 +217,13 @@ def test_clipped_stars_are_left_out():
     fit, plain = (estimate(*pair, size=9, **options) for options in ({}, NOTHING))
     assert fit.bands[0].corrections.plateaus["sharp_clip"] == 1e4
     assert error(fit.kernel, KERNEL) < min(0.1, error(plain.kernel, KERNEL) / 2)
+
+
+def test_the_opaque_core_of_a_cloud_is_left_to_the_screen_with_its_rim():
+    ground, kernel = 0.6 * GROUND[:520, :520], gaussian((13, 13), (1, 0.7))
+    fit = estimate(clouded(ground, 0.15, 20)[0], convolve(ground, kernel, 0.003), size=13)
+    assert fit.bands[0].corrections.plateaus is None
+    assert error(fit.kernel, kernel) < 0.012  # It is 0.027 with the core taken for clipping.
 
 
 @pytest.mark.parametrize("fill", [-1, -9999, 65535])

@@ -26,6 +26,9 @@ _HEAPED = 4  # Times as many pixels as have the next value.
 _SIDE = 7  # Of the window that tries them, in blurred pixels.
 _TILES = 128, 3  # Their side and count, so that they lie inside those that were just decoded.
 _OF_THE_RESIDUAL, _OF_THE_SIGNAL = 0.1, 0.005
+_RIM = (
+    0.3  # Of a heap's equations. If as many others fail too, it is taken for the core of a cloud.
+)
 
 
 def without(images: Images, plateaus: tuple[Plateaus, Plateaus]) -> Images:
@@ -70,18 +73,37 @@ def find(
                 # A far fill would leave the rest of the scene no contrast in its units.
                 units = measure_units(some, made, band, settings)
                 whole, kept = replace(whole, units=units), replace(kept, units=units)
-                if suspects[1] != Plateaus():  # Worth the time, in case hot pixels hide the harm.
-                    kept = fit_robustly(kept, settings).conditioned.plain
-                    if suspects[0] == Plateaus():  # The screen does better with a whole cloud.
-                        whole = fit_robustly(whole, settings).conditioned.plain
-                verdicts.append(_is_spoilt(*(SampleFit(DETAIL.apply(e)) for e in (whole, kept))))
+                verdicts.append(_does_harm(whole, kept, suspects, settings))
         if verdicts:
             return suspects if any(verdicts) else NONE
     return NONE
 
 
-def _is_spoilt(whole: SampleFit, kept: SampleFit) -> bool:
-    """Whether the kernel of the `whole` fits the equations that are `kept` clearly less well."""
+def _does_harm(
+    whole: Equations, kept: Equations, suspects: tuple[Plateaus, Plateaus], settings: Settings
+) -> bool:
+    """Whether `suspects` spoil the kernel, unless they are clouds that the screen can cope with.
+
+    A cloud that only one image has may heap up where it is opaque. Without that core, the screen
+    would miss the cloud's rim.
+    """
+
+    def robust(equations: Equations) -> Equations:
+        return fit_robustly(equations, settings).conditioned.plain
+
+    sharp, blurred = (each != Plateaus() for each in suspects)
+    if blurred:  # A robust fit is worth its time, in case hot pixels hide the harm.
+        return _is_spoilt(whole if sharp else robust(whole), robust(kept))
+    if not (spoilt := _is_spoilt(whole, kept)) or suspects[0].clip is None:
+        return spoilt
+    rest = robust(kept)
+    rimmed = kept.count - rest.outline.count > _RIM * (whole.count - kept.count)
+    return not rimmed or _is_spoilt(robust(whole), rest)
+
+
+def _is_spoilt(every: Equations, some: Equations) -> bool:
+    """Whether the kernel of `every` equation fits `some` of them clearly less well than theirs."""
+    whole, kept = (SampleFit(DETAIL.apply(each)) for each in (every, some))
     if min(kept.problem.variances) < 1e-9:
         return False
     noise, chance = kept.problem.noise, kept.h.numel() / kept.problem.count

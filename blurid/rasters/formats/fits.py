@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from blurid.rasters.base import Annotations, Patch, Raster, View, Window
 from blurid.rasters.cache import Cached, check_chunk
 from blurid.rasters.formats.arrays import ArrayRaster
-from blurid.rasters.formats.raw import StoredArray
+from blurid.rasters.formats.raw import StoredArray, StoredRaster
 from blurid.rasters.resources import PerProcess, require_size
 from blurid.runtime.errors import BluridWarning, InputError, listing, quiet, reading
 
@@ -58,12 +58,10 @@ def open_fits(source: Path | bytes, name: str, part: str | None) -> Raster:
             raster: Raster = Cached(packed, packed.tile)
         else:
             require_size(name, size, start + math.prod(shape) * dtype.itemsize)
-            array: Any = (
-                StoredArray(source, name, start, shape, dtype)
-                if isinstance(source, Path)
-                else np.ndarray(shape, dtype, source, start)
-            )
-            raster = ArrayRaster(array, name, "first")
+            if isinstance(source, Path):
+                raster = StoredRaster(StoredArray(source, name, start, shape, dtype), name, "first")
+            else:
+                raster = ArrayRaster(np.ndarray(shape, dtype, source, start), name, "first")
         return _described(raster, header, units[0].header)
 
 
