@@ -10,6 +10,7 @@ import torch
 from blurid.estimation.difference import write_difference
 from blurid.estimation.illustrating import illustrate
 from blurid.estimation.inputs import open_inputs
+from blurid.estimation.limits import threads_for
 from blurid.estimation.run import Run
 from blurid.estimation.settings import Settings
 from blurid.estimation.solve.assembly import fit_scene
@@ -143,7 +144,7 @@ def refit(
         )
     parsed = Settings.parse(prior)
     settings = replace(scene.settings, **{name: getattr(parsed, name) for name in prior})
-    with own_settings():
+    with own_settings(), threads_for(scene.layout.size):
         fit = fit_scene(scene, settings)
     announce(fit.warnings)
     return fit

@@ -1,12 +1,15 @@
 """How large a problem may be, checked before anything is allocated."""
 
 import math
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 
 import torch
 
 from blurid.convolution.packed import Packing
 from blurid.runtime.devices import free_memory
 from blurid.runtime.errors import InputError
+from blurid.runtime.threads import one_thread_each
 
 MOST_TAPS = 81 * 81
 MOST_GRID_SIDE = 32
@@ -18,7 +21,13 @@ MOST_MOMENT_BYTES = 8 << 30
 LARGE_TAPS = 35 * 35
 """Beyond this, the N x N tables take more time and memory than the pixels do."""
 
+_MOST_SERIAL_TAPS = 29 * 29
 _WORKING_TABLES = 24  # N x N matrices alive at once while blocks are measured or priors compared.
+
+
+def threads_for(size: Sequence[int]) -> AbstractContextManager[None]:
+    """A block for fitting a window. Only large matrices are worth sharing among threads."""
+    return one_thread_each() if math.prod(size) <= _MOST_SERIAL_TAPS else nullcontext()
 
 
 def table_bytes(taps: int) -> int:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from blurid.estimation.equations import Units
 from blurid.estimation.inputs import layout_of
-from blurid.estimation.limits import LARGE_TAPS
+from blurid.estimation.limits import LARGE_TAPS, threads_for
 from blurid.estimation.plan.planning import Plan, make_plan
 from blurid.estimation.plan.summary import systematics_of
 from blurid.estimation.settings import Settings
@@ -25,7 +25,6 @@ from blurid.result.fit import Fit
 from blurid.result.layout import Layout
 from blurid.runtime.devices import return_freed_memory
 from blurid.runtime.errors import InputError
-from blurid.runtime.threads import own_threads, using_threads
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +53,7 @@ class Run:
         # One plan serves all ranks, so that their moments are in the same units.
         plan: Plan | None = saved[0] if saved else None
         if plan is None and cluster.rank == 0:
-            with using_threads(_planning_threads(settings)):
+            with threads_for(settings.size or (1, 1)):
                 plan = make_plan(pair, images, settings)
         plan = cluster.first(plan)
         assert plan is not None
@@ -75,20 +74,12 @@ class Run:
 
         scene = _scene_moments(sweep, layout)
         dropped = state.maps.dropped() if settings.screen else None
-        fit = fit_scene(scene, settings, running=state.h, dropped=dropped)
+        with threads_for(layout.size):
+            fit = fit_scene(scene, settings, running=state.h, dropped=dropped)
         counts = {"blocks": state.blocks, "total_blocks": len(plan.slots)}
         origin = fit.origin | counts | {"block_size": list(plan.block)}
         cluster.wait()
         return replace(fit, origin=origin), sweep
-
-
-def _planning_threads(settings: Settings) -> int:
-    """One, unless large matrices are most of the work.
-
-    The plan's transforms are too small to gain from more. MKL's threads spin while they wait for
-    each other, whatever the wait policy, which doubles the time on a busy machine.
-    """
-    return own_threads() if math.prod(settings.size or ()) > LARGE_TAPS else 1
 
 
 def _make_room(plan: Plan, images: Images) -> None:

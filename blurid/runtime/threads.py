@@ -5,7 +5,8 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import TypeVar
+from contextvars import ContextVar
+from typing import TypeVar, cast
 
 import torch
 
@@ -15,6 +16,7 @@ T = TypeVar("T")
 U = TypeVar("U")
 
 _SETTING = threading.RLock()
+_SPARED = ContextVar("spared", default=0)
 
 
 def own_threads() -> int:
@@ -59,6 +61,27 @@ def own_settings() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def one_thread_each() -> Iterator[None]:
+    """A block in which each operation takes one thread, and the others are left to `map_ahead`.
+
+    Small operations gain nothing from more. MKL's threads also spin while they wait for each other,
+    whatever the wait policy, which doubles the time on a busy machine.
+    """
+    token = _SPARED.set(_SPARED.get() or own_threads())
+    try:
+        with using_threads(1):
+            yield
+    finally:
+        _SPARED.reset(token)
+
+
+def together(first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
+    """The results of both, worked out side by side."""
+    one, other = map_ahead(lambda work: work(), (first, second))
+    return cast(T, one), cast(U, other)
+
+
 def map_ahead(work: Callable[[T], U], items: Iterable[T]) -> Generator[U, None, None]:
     """``map(work, items)`` in order, with the next few items under way on other threads.
 
@@ -66,8 +89,8 @@ def map_ahead(work: Callable[[T], U], items: Iterable[T]) -> Generator[U, None, 
     each in its own cache, and is faster than all cores on one tile.
     """
     threads = own_threads()
-    workers = min(threads, MOST_THREADS)
-    with using_threads(share := threads // workers):
+    workers = min(_SPARED.get() or threads, MOST_THREADS)
+    with using_threads(share := max(threads // workers, 1)):
         yield from in_threads(work, items, workers, lambda: _set_own_threads(share))
 
 

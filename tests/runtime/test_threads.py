@@ -1,5 +1,6 @@
 """Cores are shared out within the quota, and the caller's settings stay the caller's."""
 
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -8,7 +9,14 @@ from rasters.deliveries import BLURRED, SHARP
 
 import blurid
 from blurid.runtime import cores, threads
-from blurid.runtime.threads import map_ahead, own_settings, using_threads
+from blurid.runtime.threads import (
+    map_ahead,
+    one_thread_each,
+    own_settings,
+    own_threads,
+    together,
+    using_threads,
+)
 
 
 def in_a_new_thread():
@@ -72,3 +80,16 @@ def test_codecs_heed_the_quota_and_the_variable(monkeypatch, stated, expected):
     monkeypatch.setattr(cores, "cores", lambda: 6)
     monkeypatch.setenv("OMP_NUM_THREADS", stated)
     assert cores.library_threads() == expected
+
+
+def test_with_one_thread_for_each_operation_two_pieces_of_work_still_run_side_by_side():
+    barrier = threading.Barrier(2, timeout=20)
+
+    def meet():
+        barrier.wait()
+        return own_threads()
+
+    with using_threads(2):
+        with one_thread_each():
+            assert (own_threads(), *together(meet, meet)) == (1, 1, 1)
+        assert own_threads() == 2

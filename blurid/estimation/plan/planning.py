@@ -32,6 +32,7 @@ from blurid.rasters.loader import Images, blocks, split
 from blurid.rasters.pair import Pair
 from blurid.runtime.caching import cached
 from blurid.runtime.errors import InputError
+from blurid.runtime.threads import together
 
 _UNLIKE = 0.03  # The share of unexplained detail at which a mix of the sharp bands is tried.
 _MOST_MIXED = 32
@@ -202,7 +203,10 @@ def _plan_band(found: Preparation, images: Images, band: int, region: Window) ->
     if settings.sharp_noise == 0 and not settings.whiten:
         return plan
 
-    spectra = Spectra(learnt, warped=reference.displacement is not None)
+    spectra, curve = together(
+        lambda: Spectra(learnt, warped=reference.displacement is not None),
+        lambda: curve_likeness(learnt.conditioned.residuals, *trial.images.calibration(band)[0]),
+    )
     given = settings.sharp_noise
     if given:
         spread = trial.images.calibration(band)[0][0] * units[0].spread
@@ -221,7 +225,6 @@ def _plan_band(found: Preparation, images: Images, band: int, region: Window) ->
         mixer = Mixer(every, band, windows, footprint, learnt.fit.h, reference.displacement)
         mix_gain = mixer.gains()[images.sources(band)[0][1]]
     down, across = found.unresolved[band].tolist()
-    curve = curve_likeness(learnt.conditioned.residuals, *trial.images.calibration(band)[0])
     bent = float(found.striped[band] and reference.displacement is not None)
     remainder = Remainder(spectra.unlike, down, across, mix_gain, curve, bent, learnt.rival)
     return replace(plan, noise=noise, remainder=remainder)

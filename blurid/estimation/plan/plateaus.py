@@ -18,6 +18,7 @@ from blurid.estimation.plan.sampling import measure_units, pick_tiles, stack, va
 from blurid.estimation.settings import Settings
 from blurid.rasters.base import Patch
 from blurid.rasters.loader import Images, Tile
+from blurid.runtime.threads import map_ahead
 
 NONE = (Plateaus(), Plateaus())
 
@@ -103,13 +104,19 @@ def _does_harm(
 
 def _is_spoilt(every: Equations, some: Equations) -> bool:
     """Whether the kernel of `every` equation fits `some` of them clearly less well than theirs."""
-    whole, kept = (SampleFit(DETAIL.apply(each)) for each in (every, some))
+    whole, kept = map_ahead(_detail_fit, (every, some))
     if min(kept.problem.variances) < 1e-9:
         return False
     noise, chance = kept.problem.noise, kept.h.numel() / kept.problem.count
     # Between stars the residual is nearly all the sky's noise, and hardly rises.
     allowed = min(_OF_THE_RESIDUAL, _OF_THE_SIGNAL * (1 - noise) / noise + 10 * chance)
     return kept.gain_over(whole.h) > allowed
+
+
+def _detail_fit(equations: Equations) -> SampleFit:
+    fit = SampleFit(DETAIL.apply(equations))
+    fit.h  # noqa: B018  It is worked out here, on this thread.
+    return fit
 
 
 def _stands_apart(patches: list[Patch], heaps: Plateaus) -> bool:
