@@ -294,3 +294,9 @@ def test_a_varying_shake_and_a_noisy_reference_leave_no_ripples():
     others = blurid.refit(fit, nonnegative=True), blurid.refit(fit, penalty="hyperbolic")
     chosen, *errors = (error(each.kernel, (left + right) / 2) for each in (fit, *others))
     assert chosen < 1.1 * min(errors)
+
+
+def test_the_edges_of_the_samples_tiles_do_not_pass_for_noise_in_the_reference():
+    kernel = gaussian((21, 21), (2.6, 1.8))
+    fit = estimate(GROUND, convolve(GROUND, kernel, 0.02), size=27, lam=1e-4, delta=1e-3)
+    assert fit.moments.systematics[0].noise is None  # Neither corrected for, nor in doubt.

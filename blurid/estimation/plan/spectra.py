@@ -25,6 +25,7 @@ _SIDE = 2 * BIN
 _FINE = 128  # The side of the transform on which a kernel's spectrum is worked out.
 _CALM, _BUSY = (0.0, 0.08, 0.25, 0.5), 0.7  # Quantiles of texture that bound the groups of patches.
 _LEAST_PATCHES, _LEAST_CHUNKS = 100, 9
+_UNCUT = 0.99  # Of the energy of the taper.
 _COLOURS = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7)
 _UNEVEN_GAIN, _UNEVEN_RESPONSE = 0.2, 0.005  # How calm and busy areas may differ in any case.
 _UNEVEN_NOISE = 0.02  # The share by which the noise may differ between them.
@@ -73,7 +74,7 @@ class Spectra:
             for image in (residuals.prediction, residuals.errors)
         )
         weights = weights[:rows, :columns][chosen]
-        self.cover = cover[chosen] * weights
+        self.cover, self.uncut = cover[chosen] * weights, cover[chosen] > _UNCUT
         self.pp, self.pe, self.ee = (
             (a.real * b.real + a.imag * b.imag).numpy() * weights[:, None]
             for a, b in ((p, p), (p, e), (e, e))
@@ -163,7 +164,12 @@ class Spectra:
         return _Estimate(estimate, doubt, float(pull * estimate), colour)
 
     def _by_shape(self, group: Mask) -> _Shape:
-        """Such noise reaches the residuals through the kernel, so it is not white there."""
+        """Such noise reaches the residuals through the kernel, so it is not white there.
+
+        A patch that a hole or a tile's edge cuts leaks power to low frequencies, which looks alike.
+        """
+        if 4 * np.count_nonzero(group & self.uncut) >= np.count_nonzero(group):
+            group = group & self.uncut
         unit, white = self._through_kernel(0.0), self._seen(np.ones((_FINE, _FINE)))
         pp, ee = (self._mean(values, group) for values in (self.pp, self.ee))
         terms, chance = np.stack([unit, white], 1) / (ee[:, None] + 1e-30), group.sum() ** -0.5
