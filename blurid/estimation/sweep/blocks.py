@@ -1,5 +1,6 @@
 """The one pass over the images: every block's moments, and one S3MG step for each."""
 
+import math
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from itertools import chain, islice
@@ -15,11 +16,13 @@ from blurid.estimation.sweep.measuring import Meter, Sums
 from blurid.estimation.sweep.state import SweepState
 from blurid.optim.majorant import Majorant
 from blurid.rasters.loader import Images, TileDataset
+from blurid.runtime.devices import return_freed_memory
 from blurid.runtime.threads import map_ahead
 
 T = TypeVar("T")
 
 _SNAPSHOT_GROWTH = 1.25
+_TIDYING_PIXELS = 1 << 25  # Freed tiles pile up in the heap of each thread.
 
 
 class Sweep:
@@ -45,6 +48,9 @@ class Sweep:
         state, count, snapshot = self.state, self.state.blocks, max(self.state.history, default=0)
         total = state.folds.map(lambda part: part.sum((0, 2)) if count else part[0, :, 0].clone())
         pending = [number for number in order if not state.done[number]]
+        period = max(
+            _TIDYING_PIXELS // (math.prod(self.plan.block) * self.plan.geometry.ratio**2), 1
+        )
         with closing(self._measured(pending, workers)) as results:
             for number, bands in zip(pending, results, strict=True):
                 window, cell, fold = self.plan.slots[number]
@@ -61,6 +67,8 @@ class Sweep:
                         state.moves
                     )
                 state.done[number] = True
+                if count % period == 0 and len(pending) > period:
+                    return_freed_memory()
                 count += 1
                 if count >= _SNAPSHOT_GROWTH * snapshot or number == pending[-1]:
                     state.history[snapshot := count] = state.h
