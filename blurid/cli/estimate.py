@@ -38,7 +38,7 @@ from blurid.runtime.outputs import check_output
 @flags_of(Settings)
 @mask_option
 @flag("Running", "--checkpoint", type=FILE, help="Save progress here, and resume from it.")
-@flag("Running", "--workers", type=int, default=0, help="Threads that read.  [default: chosen]")
+@flag("Running", "--workers", type=int, default=0, help="More threads that only read, ahead.")
 @device_option
 @config_option
 @overwrite_option

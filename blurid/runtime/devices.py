@@ -66,7 +66,7 @@ def return_freed_memory() -> None:
 def upload(array: NDArray[Any] | Tensor, device: torch.device) -> Tensor:
     """`array` on `device` in its own type. The copy to a GPU is pinned and does not wait."""
     if isinstance(array, Tensor):
-        return array.to(device, non_blocking=device.type == "cuda")
+        return array.to(device, non_blocking=array.is_cpu)
     as_it_is = device.type == "cpu" and min(array.strides, default=0) >= 0
     tensor = torch.from_numpy(np.require(array, requirements=["W"] if as_it_is else ["C", "W"]))
     if device.type == "cuda":

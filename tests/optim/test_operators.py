@@ -7,8 +7,8 @@ import torch
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
-from blurid import Differences
-from blurid.optim.operators import as_operator
+from blurid import Differences, Penalty, Term
+from blurid.optim.operators import Stencil, as_operator
 
 RNG = np.random.default_rng(0)
 MATRIX = RNG.standard_normal((10, 12)) * (RNG.random((10, 12)) < 0.3)
@@ -91,3 +91,21 @@ def test_repeated_sparse_entries_add_up_and_none_is_zero():
     repeated = scipy.sparse.coo_array(([1, 2, 5], ([1, 1, 0], [2, 2, 0])), (2, 3))
     check_against(as_operator(repeated, 1), np.array([[[5, 0, 0]], [[0, 0, 3]]]))
     check_against(as_operator(scipy.sparse.csr_array((2, 3)), 2), np.zeros((1, 2, 3)))
+
+
+def test_a_penalty_moves_to_a_device_that_is_given_by_name():
+    h = torch.arange(12.0, dtype=torch.float64)
+    penalty = Penalty(Term("huber", lam=[1.0, 2.0], operator=Differences((3, 4))))
+    assert penalty.to("cpu").value(h).tolist() == penalty.value(h).tolist()
+
+
+def test_stacked_stencils_give_the_groups_of_each_in_turn():
+    h, parts = (
+        torch.arange(12.0, dtype=torch.float64) ** 2,
+        [Differences((3, 4), n) for n in (1, 3)],
+    )
+    lengths = Stencil.stacked(parts).apply(h).norm(dim=-1).view(2, -1)
+    for part, found in zip(parts, lengths, strict=True):
+        expected = part.apply(h).norm(dim=-1)
+        torch.testing.assert_close(found[: len(expected)], expected)
+        assert not found[len(expected) :].any()

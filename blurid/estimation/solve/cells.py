@@ -43,7 +43,7 @@ class Cells:
         for _ in range(0 if plain else _DRIFT_ROUNDS):
             self.slopes = slopes_of(self.kernels, self.places, self.sound)
             self.share = share_within(
-                (self._own(cell, 0.0), self._drifts(cell))
+                (self._with_drift(cell), self._drifts(cell))
                 for cell in np.flatnonzero(self.sound).tolist()
             )
             if not self.share:
@@ -55,26 +55,23 @@ class Cells:
         if not self.sound.any():
             return self.whole, self.h, True
         sound = bool(self.sound[cell])
-        problem, h = (
-            (self._own(cell, self.share), self.kernels[cell]) if sound else self._helped(cell)
-        )
+        problem, h = (self._own(cell), self.kernels[cell]) if sound else self._helped(cell)
         return problem, h * (problem.factors[1] / problem.factors[0]), not sound
 
     def _judge(self) -> None:
         """A cell is weak if its kernel would be both poor and much poorer than the best cells'."""
         cells = range(len(self.places))
-        found = list(
-            map_ahead(lambda n: self._appraise(self._own(n, self.share), self.kernels[n]), cells)
-        )
+        found = list(map_ahead(lambda n: self._appraise(self._own(n), self.kernels[n]), cells))
         doubts = np.array([doubt for _, doubt in found])
         self.kernels = torch.stack([h for h, _ in found])
         self.limit = max(_TOLERATED, 2 * float(np.quantile(doubts, 0.25, method="lower")))
         self.sound = doubts < self.limit
 
-    def _own(self, cell: int, share: float) -> Problem:
-        """Its problem without that `share` of its drift. Those that have none are kept a while."""
-        if share:
-            return self._problem(self._folds(cell))
+    def _own(self, cell: int) -> Problem:
+        return self._problem(self._folds(cell)) if self.share else self._with_drift(cell)
+
+    def _with_drift(self, cell: int) -> Problem:
+        """Its problem as it was measured. That is asked for three times, so some are kept."""
         problem = self._kept.get(cell) or self._problem(self.folds[cell])
         if len(self._kept) * table_bytes(len(self.h)) < _KEPT_BYTES:
             self._kept[cell] = problem

@@ -31,7 +31,7 @@ def measure(
     x_factor, y_factor = problem.factors
     to_true = x_factor / y_factor * y.spread / x.spread
     taps = torch.cat([solution.h[None], solved.held_spreads[None], solved.deviations]) * to_true
-    changes, means, misfits, converged = download(
+    changes, means, squares, converged = download(
         taps, problem.means, problem.observed.misfit(solution.h), solution.converged
     )
     h, held, *moves = changes.reshape(-1, *layout.size)
@@ -65,7 +65,7 @@ def measure(
     if plain is None:
         variance = problem.variances[1]
         # The residuals are smaller than the noise by the unknowns that were fitted to it.
-        misfit = max(float(misfits) / problem.count, problem.noise)
+        misfit = max(float(squares) / problem.count, problem.noise)
         noise = math.sqrt(misfit) / abs(y_factor)
     else:
         count, centred = max(float(plain.count), 1), plain.centred()

@@ -48,11 +48,12 @@ class Task:
 
 
 class Solved(NamedTuple):
+    """A kernel, with what its `Problem` says of the error."""
+
     task: Task
     solution: Solution
     deviations: Tensor
     held_spreads: Tensor
-    """These two are as `Problem` has them."""
 
     @staticmethod
     def of(task: Task, solution: Solution) -> "Solved":

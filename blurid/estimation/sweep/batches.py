@@ -47,8 +47,10 @@ class BatchMeter(Meter):
     def measure(self, tiles: list[Tile], band: int) -> Iterator[Sums]:
         band_plan, blocks = self.plan.bands[band], [self.block_in(tile) for tile in tiles]
         equations = Equations.of(self._merged(tiles, band), 0, self.footprint, band_plan.units)
-        wanted, parts = _extremes(equations), [_Part.of(equations, blocks)] * (not self.surround)
-        if self.surround:
+        wanted = _extremes(equations)
+        if not self.surround:
+            parts = [_Part.of(equations, blocks)]
+        else:
             found = band_plan.condition(equations, varying=self.varying)
             wanted.append(tally(found.residuals, found.weights, squares=self.mapped))
             parts = [_Part.of(found.equations, blocks)]

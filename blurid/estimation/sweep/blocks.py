@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import torch
 
+from blurid.convolution.packed import Packed
 from blurid.estimation.plan.planning import Plan
 from blurid.estimation.settings import Settings
 from blurid.estimation.solve.priors import penalty_of, prior_from
@@ -32,47 +33,45 @@ class Sweep:
         self, images: Images, plan: Plan, settings: Settings, state: SweepState, *, mapped: bool
     ) -> None:
         self.images, self.plan, self.state, self.settings = images, plan, state, settings
-        device, windows = state.h.device, [slot.window for slot in plan.slots]
-        self._meter = (Meter if state.h.is_cpu else BatchMeter)(
-            images, plan, settings, mapped=mapped
-        )
-        footprint, surround = plan.geometry.footprint, self._meter.surround
-        self.dataset = TileDataset(images, footprint, windows, surround)
+        kind, windows = Meter if state.h.is_cpu else BatchMeter, [s.window for s in plan.slots]
+        self._meter = kind(images, plan, settings, mapped=mapped)
+        self.dataset = TileDataset(images, plan.geometry.footprint, windows, self._meter.surround)
         self.priors = [
             prior_from(settings, band_plan.lam, band_plan.delta) for band_plan in plan.bands
         ]
-        self._penalty = penalty_of(self.priors, plan.geometry.size, settings.tau, device)
+        self._penalty = penalty_of(self.priors, plan.geometry.size, settings.tau, images.device)
 
     def run(self, order: Sequence[int], workers: int = 0) -> Generator[int, None, None]:
         """Yield the count of blocks done after each; the state is whole at every yield."""
         state, count, snapshot = self.state, self.state.blocks, max(self.state.history, default=0)
         total = state.folds.map(lambda part: part.sum((0, 2)) if count else part[0, :, 0].clone())
         pending = [number for number in order if not state.done[number]]
-        period = max(
-            _TIDYING_PIXELS // (math.prod(self.plan.block) * self.plan.geometry.ratio**2), 1
-        )
+        pixels = math.prod(self.plan.block) * self.plan.geometry.ratio**2
+        period = math.ceil(_TIDYING_PIXELS / pixels)
         with closing(self._measured(pending, workers)) as results:
             for number, bands in zip(pending, results, strict=True):
-                window, cell, fold = self.plan.slots[number]
-                with torch.inference_mode():
-                    for band, (moments, plain, bins) in enumerate(bands):
-                        total[band].add_(moments)
-                        state.folds[cell, band, fold].add_(moments)
-                        if plain:
-                            state.plain[cell, band].add_(plain)
-                        if bins is not None:
-                            state.maps.add(band, window, bins)
-                    data = total.implicit(centred=self.settings.offset)
-                    state.h, state.moves, _ = Majorant(data, self._penalty, state.h).step(
-                        state.moves
-                    )
-                state.done[number] = True
+                self._take_in(number, bands, total)
                 if count % period == 0 and len(pending) > period:
                     return_freed_memory()
                 count += 1
                 if count >= _SNAPSHOT_GROWTH * snapshot or number == pending[-1]:
                     state.history[snapshot := count] = state.h
                 yield count
+
+    @torch.inference_mode()
+    def _take_in(self, number: int, bands: Sequence[Sums], total: Packed) -> None:
+        """Add a block to the state and to the `total` of each band, and take one step of S3MG."""
+        state, (window, cell, fold) = self.state, self.plan.slots[number]
+        for band, (moments, plain, bins) in enumerate(bands):
+            total[band].add_(moments)
+            state.folds[cell, band, fold].add_(moments)
+            if plain is not None:
+                state.plain[cell, band].add_(plain)
+            if bins is not None:
+                state.maps.add(band, window, bins)
+        majorant = Majorant(total.implicit(centred=self.settings.offset), self._penalty, state.h)
+        state.h, state.moves, _ = majorant.step(state.moves)
+        state.done[number] = True
 
     def _measured(
         self, order: Sequence[int], workers: int
