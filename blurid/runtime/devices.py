@@ -58,7 +58,7 @@ def allocate(like: Tensor, *shape: int, zeroed: bool = False) -> Tensor:
 
 
 def return_freed_memory() -> None:
-    """glibc keeps what each thread has freed, where no other thread and no large table can use it."""
+    """glibc keeps what a thread has freed, where no other thread or large table can use it."""
     with suppress(AttributeError, OSError, TypeError):  # Other C libraries have no such call.
         ctypes.CDLL(None).malloc_trim(0)
 

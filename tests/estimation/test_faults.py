@@ -1,5 +1,7 @@
 """Each way in which real pairs depart from the model, with no option given."""
 
+import warnings
+
 import numpy as np
 import pytest
 import tifffile
@@ -300,3 +302,15 @@ def test_the_edges_of_the_samples_tiles_do_not_pass_for_noise_in_the_reference()
     kernel = gaussian((21, 21), (2.6, 1.8))
     fit = estimate(GROUND, convolve(GROUND, kernel, 0.02), size=27, lam=1e-4, delta=1e-3)
     assert fit.moments.systematics[0].noise is None  # Neither corrected for, nor in doubt.
+
+
+def test_a_small_hazy_scene_hardly_widens_the_error_bars_of_a_sum():
+    hazy = FaultyPair(SHARP[:90, :90], KERNEL, {"haze": 0.8}, noise=0.05)
+    clear, small = (
+        estimate(*pair, size=5) for pair in ((SHARP, BLURRED), (hazy.sharp, hazy.blurred))
+    )
+    assert small.bands[0].corrections.whitening
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", blurid.BluridWarning)
+        both = blurid.refit(clear.moments + small.moments)
+    assert both.bands[0].standard_errors.kernel < 2 * clear.bands[0].standard_errors.kernel

@@ -37,7 +37,8 @@ class Systematics:
 
     record: Corrections | None = None
     remainder: Remainder = Remainder()
-    whitened: bool = False
+    whitened: float = 0.0
+    """The share of the equations that were, which is 0 or 1 for one scene."""
     warped: bool = False
     noise: Array | None = None
     """The covariance of the sharp image's noise and its standard error, (2, lags, lags)."""
@@ -52,7 +53,7 @@ class Systematics:
         return replace(
             self,
             remainder=Remainder(*(mine + share * (theirs - mine) for mine, theirs in pairs)),
-            whitened=self.whitened or other.whitened,
+            whitened=self.whitened + share * (other.whitened - self.whitened),
             warped=self.warped or other.warped,
             noise=np.sum(noises, 0) if noises else None,
         )
@@ -72,7 +73,7 @@ class Systematics:
             # A halo that the rim still shows goes on beyond it, and would take a share of the sum.
             inner = h[ratio:-ratio, ratio:-ratio]
             halo = (h.sum() - inner.sum()) / (h.sum() or 1) if inner.size else 0.0
-            moves.append(max(abs(halo), missing) * (h.mean() - h))
+            moves.append(self.whitened * max(abs(halo), missing) * (h.mean() - h))
         return [move for move in moves if move.any()]
 
 
