@@ -304,7 +304,7 @@ def test_the_edges_of_the_samples_tiles_do_not_pass_for_noise_in_the_reference()
     assert fit.moments.systematics[0].noise is None  # Neither corrected for, nor in doubt.
 
 
-def test_a_small_hazy_scene_hardly_widens_the_error_bars_of_a_sum():
+def test_a_small_hazy_scene_brings_only_its_share_of_its_doubt_to_a_sum():
     hazy = FaultyPair(SHARP[:90, :90], KERNEL, {"haze": 0.8}, noise=0.05)
     clear, small = (
         estimate(*pair, size=5) for pair in ((SHARP, BLURRED), (hazy.sharp, hazy.blurred))
@@ -313,4 +313,6 @@ def test_a_small_hazy_scene_hardly_widens_the_error_bars_of_a_sum():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", blurid.BluridWarning)
         both = blurid.refit(clear.moments + small.moments)
-    assert both.bands[0].standard_errors.kernel < 2 * clear.bands[0].standard_errors.kernel
+    own, hazy_error, pooled = (fit.bands[0].standard_errors.kernel for fit in (clear, small, both))
+    share = small.bands[0].pixels / both.bands[0].pixels
+    assert pooled < own + share * hazy_error
