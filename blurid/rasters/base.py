@@ -4,14 +4,15 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
 from blurid.runtime.arrays import Either, is_narrow, library, surely
-from blurid.runtime.devices import upload
+
+if TYPE_CHECKING:
+    import torch
 
 _COMPASS = ("east", "north", "west", "south")
 _OBLIQUE = 0.05  # In quarter turns.
@@ -155,7 +156,7 @@ class Raster(ABC):
         covered[inside.slices(window)] = True
         return mosaic(window, pieces, len(bands), self.dtype).only(covered)
 
-    def fetch(self, window: Window, bands: Sequence[int], device: torch.device) -> Patch:
+    def fetch(self, window: Window, bands: Sequence[int], device: "torch.device") -> Patch:
         """As `read`, for work on `device`. A GPU gets floating-point tensors, with no wait.
 
         A view that can do its own work there overrides this.
@@ -163,6 +164,8 @@ class Raster(ABC):
         values, valid = self.read(window, bands)
         if device.type == "cpu":
             return Patch(values, valid)
+        from blurid.runtime.devices import upload  # It imports torch.
+
         usable: Either = None if valid is None else upload(valid, device)
         pixels: Either = upload(values, device)
         return Patch(pixels.float() if is_narrow(pixels) else pixels.double(), usable)

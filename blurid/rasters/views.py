@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
 from blurid.rasters.base import Georeference, Patch, Raster, View, Window
 from blurid.runtime.arrays import finite
+
+if TYPE_CHECKING:
+    import torch
 
 
 class Stored(NamedTuple):
@@ -35,7 +37,7 @@ class Screened(View):
         self._markers = {mark.item() for value in held for mark in _markers(self.dtype, value)}
         self._saturation = saturation
 
-    def fetch(self, window: Window, bands: Sequence[int], device: torch.device) -> Patch:
+    def fetch(self, window: Window, bands: Sequence[int], device: "torch.device") -> Patch:
         return self._screened(self.source.fetch(window, bands, device))
 
     def _read(self, window: Window, bands: Sequence[int]) -> Patch:

@@ -5,55 +5,62 @@ Code that keeps to operators and to these functions serves both. The last two ax
 columns. Only a GPU has axes before them, which count the blocks of a batch.
 """
 
-from typing import Any, TypeAlias
+import math
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-import torch
-from torch import Tensor
+
+if TYPE_CHECKING:  # Reading an image does not need torch.
+    from torch import Tensor
 
 Either: TypeAlias = Any
 """An array on the host, or a tensor on a GPU."""
 
 
+def _is_tensor(value: Either) -> bool:
+    return hasattr(value, "is_cuda")
+
+
 def library(array: Either) -> Any:
     """``torch`` or ``numpy``, for the functions that both have."""
-    return torch if isinstance(array, Tensor) else np
+    return import_module("torch") if _is_tensor(array) else np
 
 
-def either(tensor: Tensor) -> Either:
+def either(tensor: "Tensor") -> Either:
     return tensor.numpy() if tensor.is_cpu else tensor
 
 
 def surely(condition: Either) -> bool:
     """Whether all of `condition` is known to hold. A GPU is not asked, and takes no short cut."""
-    return not isinstance(condition, Tensor) and bool(np.all(condition))
+    return not _is_tensor(condition) and bool(np.all(condition))
 
 
-def is_narrow(values: Tensor) -> bool:
+def is_narrow(values: "Tensor") -> bool:
     """Whether float32 holds every value of this type exactly."""
     return values.itemsize <= (4 if values.is_floating_point() else 2)
 
 
 def finite(values: Either) -> Either:
-    return values.abs() < torch.inf if isinstance(values, Tensor) else np.isfinite(values)
+    return values.abs() < math.inf if _is_tensor(values) else np.isfinite(values)
 
 
 def anywhere(mask: Either) -> Either:
     """For each block, whether any of its `mask` is set."""
-    return mask.any((-2, -1), keepdim=True) if isinstance(mask, Tensor) else mask.any()
+    return mask.any((-2, -1), keepdim=True) if _is_tensor(mask) else mask.any()
 
 
 def total(values: Either) -> Either:
     """The sum over each block."""
-    return values.sum((-2, -1), keepdim=True) if isinstance(values, Tensor) else values.sum()
+    return values.sum((-2, -1), keepdim=True) if _is_tensor(values) else values.sum()
 
 
 def padded(
     array: Either, rows: tuple[int, int], columns: tuple[int, int], value: Any = 0
 ) -> Either:
     """With so many rows and columns of `value` before and after."""
-    if isinstance(array, Tensor):
-        return torch.nn.functional.pad(array, (*columns, *rows), value=value)
+    if _is_tensor(array):
+        return library(array).nn.functional.pad(array, (*columns, *rows), value=value)
     result = np.full(np.add(array.shape, (sum(rows), sum(columns))), value, array.dtype)
     result[rows[0] : rows[0] + array.shape[0], columns[0] : columns[0] + array.shape[1]] = array
     return result
@@ -61,7 +68,7 @@ def padded(
 
 def magnified(array: Either, factor: int) -> Either:
     """With each value repeated over a square."""
-    if isinstance(array, Tensor):
+    if _is_tensor(array):
         squares = array[..., None, :, None].expand(*array.shape[:-1], factor, -1, factor)
         return squares.flatten(-4, -3).flatten(-2)
     return array.repeat(factor, 1).repeat(factor, 0)
@@ -69,15 +76,17 @@ def magnified(array: Either, factor: int) -> Either:
 
 def quantile(values: Either, among: Either, share: float) -> Either:
     """For each block, of the `values` where `among` is set. NaN if it nowhere is."""
-    if isinstance(values, Tensor):
-        return values.where(among, torch.nan).flatten(-2).nanquantile(share, -1)[..., None, None]
+    if _is_tensor(values):
+        return values.where(among, math.nan).flatten(-2).nanquantile(share, -1)[..., None, None]
     return np.quantile(values[among], share) if among.any() else np.float32(np.nan)
 
 
 def typical(values: Either, weights: Either, share: float = 0.5) -> Either:
     """For each block, the weighted median, or another quantile."""
-    if not isinstance(values, Tensor):
+    if not _is_tensor(values):
         return float(np.quantile(values, share, weights=weights + 1e-30, method="inverted_cdf"))
     ordered, order = values.flatten(-2).sort()
     running = weights.flatten(-2).gather(-1, order).double().add_(1e-30).cumsum(-1)
-    return ordered.gather(-1, torch.searchsorted(running, share * running[..., -1:]))[..., None]
+    return ordered.gather(-1, library(values).searchsorted(running, share * running[..., -1:]))[
+        ..., None
+    ]
