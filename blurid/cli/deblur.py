@@ -11,6 +11,7 @@ from blurid.cli.shared import (
     SOURCE,
     config_option,
     device_option,
+    diagnostic_options,
     overwrite_option,
     quiet_option,
 )
@@ -50,6 +51,7 @@ from blurid.runtime.outputs import check_output
 @device_option
 @overwrite_option
 @quiet_option
+@diagnostic_options
 @config_option
 def deblur(blurred: str, kernel: str, output: Path, quiet: bool, **options: Any) -> None:
     """Restore BLURRED with a known kernel.

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from blurid.cli.shared import FILE, device_option, overwrite_option
+from blurid.cli.shared import FILE, device_option, diagnostic_options, overwrite_option
 from blurid.cli.summary import summarise
 from blurid.runtime.outputs import check_output, make_folder
 
@@ -35,6 +35,7 @@ _CLOSE_UP = slice(300, 560), slice(100, 360)
 )
 @device_option
 @overwrite_option
+@diagnostic_options
 def demo(output: Path, device: str, overwrite: bool) -> None:
     """Measure and undo a blur on the Sentinel-2 crop that comes with blurid."""
     make_folder(output)

@@ -12,6 +12,7 @@ from blurid.cli.shared import (
     SOURCE,
     config_option,
     device_option,
+    diagnostic_options,
     mask_option,
     overwrite_option,
     quiet_option,
@@ -43,6 +44,7 @@ from blurid.runtime.outputs import check_output
 @config_option
 @overwrite_option
 @quiet_option
+@diagnostic_options
 def estimate(sharp: str, blurred: str, as_json: bool, quiet: bool, **options: Any) -> None:
     """Estimate the kernel that turns SHARP into BLURRED.
 

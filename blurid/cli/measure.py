@@ -11,6 +11,7 @@ from blurid.cli.shared import (
     SOURCE,
     config_option,
     device_option,
+    diagnostic_options,
     mask_option,
     overwrite_option,
     quiet_option,
@@ -31,6 +32,7 @@ from blurid.single_image.settings import Settings
 @config_option
 @overwrite_option
 @quiet_option
+@diagnostic_options
 def measure(image: str, as_json: bool, quiet: bool, **options: Any) -> None:
     """Measure the blur of IMAGE, with no sharp reference.
 

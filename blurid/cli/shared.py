@@ -1,18 +1,20 @@
 """What the commands and scripts share: options, config files, and how failures are shown."""
 
 import json
+import logging
 import os
 import signal
 import sys
 import tomllib
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
 import click
 
-from blurid.cli.flags import flag
-from blurid.runtime.errors import InputError, redacted, unknown_name
+from blurid.cli.flags import Function, flag
+from blurid.runtime.errors import BluridWarning, InputError, redacted, unknown_name
 
 CONFIG_VERSION = 1
 FILE = click.Path(path_type=Path, readable=False)
@@ -85,9 +87,35 @@ config_option = click.option(
 )
 
 
+def _log_steps(context: click.Context, option: click.Parameter, wanted: bool) -> None:
+    if wanted:
+        logger, handler = logging.getLogger("blurid"), logging.StreamHandler()
+        logger.addHandler(handler)
+        logger.setLevel(logging.INFO)
+        context.call_on_close(lambda: logger.removeHandler(handler))
+
+
+def _be_strict(context: click.Context, option: click.Parameter, wanted: bool) -> None:
+    if wanted:
+        warnings.simplefilter("default", BluridWarning)  # Whatever Python was started with.
+        context.ensure_object(dict)["strict"] = True
+
+
+def diagnostic_options(command: Function) -> Function:
+    """``-v`` and ``--strict``, which `run` acts on."""
+    switch = partial(click.option, is_flag=True, expose_value=False)
+    verbose = switch("-v", "--verbose", callback=_log_steps, help="Log each step on stderr.")
+    strict = switch("--strict", callback=_be_strict, help="Exit with 3 if there is a warning.")
+    return verbose(strict(command))
+
+
 def run(command: click.Command, name: str | None = None) -> NoReturn:
-    """Run `command` and exit: 0 if done, 2 for bad usage or input, 1 for anything else."""
-    warnings.showwarning = _show_warning
+    """Run `command` and exit with its status.
+
+    That is 0 if done, 2 for bad usage or input, 3 for a warning under ``--strict``, and else 1.
+    """
+    facts: dict[str, bool] = {}
+    warnings.showwarning = partial(_show_warning, facts)
     if "torch" not in sys.modules:
         # An idle thread that spins takes the core from other jobs. These are read at import.
         os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
@@ -95,7 +123,8 @@ def run(command: click.Command, name: str | None = None) -> NoReturn:
     # A polite kill unwinds as Ctrl-C does, so drafts are removed and checkpoints saved.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        sys.exit(command.main(prog_name=name, standalone_mode=False) or 0)
+        status = command.main(prog_name=name, standalone_mode=False, obj=facts)
+        sys.exit(status or (3 if facts.get("strict") and facts.get("warned") else 0))
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         sys.exit(2)
@@ -111,9 +140,11 @@ def run(command: click.Command, name: str | None = None) -> NoReturn:
         _fail(str(error) if error.filename else error.strerror or str(error), 1)
 
 
-def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+def _show_warning(facts: dict[str, bool], message: Warning | str, *_: object, **__: object) -> None:
     from tqdm import tqdm
 
+    if isinstance(message, BluridWarning):
+        facts["warned"] = True
     tqdm.write(f"warning: {message}", sys.stderr)  # On a line of its own, above any bar.
 
 

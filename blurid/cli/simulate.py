@@ -11,6 +11,7 @@ from blurid.cli.shared import (
     SOURCE,
     config_option,
     device_option,
+    diagnostic_options,
     overwrite_option,
     quiet_option,
 )
@@ -39,6 +40,7 @@ from blurid.runtime.outputs import atomic, check_output, check_suffix, same_file
 @device_option
 @overwrite_option
 @quiet_option
+@diagnostic_options
 @config_option
 def simulate(
     sharp: str, output: Path, kernel: str, save_kernel: Path | None, quiet: bool, **options: Any

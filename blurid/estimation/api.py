@@ -19,9 +19,10 @@ from blurid.estimation.sweep.cluster import join
 from blurid.estimation.sweep.supervision import Callback, Progress
 from blurid.optim.potentials import Potential
 from blurid.rasters.opening import Source, files_of
-from blurid.result.fit import Fit, StoredMoments
+from blurid.result.fit import Fit, StoredMoments, with_diagnostics
 from blurid.runtime.devices import memory_advice
-from blurid.runtime.errors import InputError, announce, noting
+from blurid.runtime.diagnostics import announce, noting
+from blurid.runtime.errors import InputError
 from blurid.runtime.outputs import PathLike, check_outputs
 from blurid.runtime.threads import own_settings, own_threads, using_threads
 
@@ -72,6 +73,7 @@ def estimate(
     overwrite: bool = False,
     progress: bool = False,
     callback: Callback | None = None,
+    strict: bool = False,
 ) -> Fit:
     """The kernel in blurred = gain * (kernel ∗ sharp) + offset + noise, in one pass over both.
 
@@ -110,7 +112,7 @@ def estimate(
         )
         with memory_advice("a smaller --block-size, --size or --grid"):
             fit, sweep = run.estimate(pair, images, settings)
-        fit = replace(fit, warnings=notes + fit.warnings)
+        fit = with_diagnostics(fit, notes + fit.diagnostics)
         if output is not None:
             fit.save(output, overwrite=overwrite)
         if difference is not None:
@@ -119,7 +121,7 @@ def estimate(
             from blurid.report import write_report  # It imports matplotlib.
 
             write_report(report, fit, [illustrate(fit, sweep, n) for n in range(len(fit.bands))])
-    announce(fit.warnings if cluster.rank == 0 else ())
+    announce(fit.diagnostics if cluster.rank == 0 else (), strict=strict)
     return fit
 
 
@@ -146,7 +148,7 @@ def refit(
     settings = replace(scene.settings, **{name: getattr(parsed, name) for name in prior})
     with own_settings(), threads_for(scene.layout.size):
         fit = fit_scene(scene, settings)
-    announce(fit.warnings)
+    announce(fit.diagnostics)
     return fit
 
 

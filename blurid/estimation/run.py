@@ -5,10 +5,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from blurid.estimation.equations import Units
+import torch
+
+from blurid.convolution.spectra import welch
+from blurid.estimation.equations import Equations, Units
 from blurid.estimation.inputs import layout_of
 from blurid.estimation.limits import LARGE_TAPS, threads_for
 from blurid.estimation.plan.planning import Plan, make_plan
+from blurid.estimation.plan.sampling import pick_tiles, stack
 from blurid.estimation.plan.summary import systematics_of
 from blurid.estimation.settings import Settings
 from blurid.estimation.solve.assembly import fit_scene
@@ -23,6 +27,7 @@ from blurid.rasters.pair import Pair
 from blurid.result.absolute import reference_for
 from blurid.result.fit import Fit
 from blurid.result.layout import Layout
+from blurid.result.measurement import Measurement
 from blurid.runtime.devices import return_freed_memory
 from blurid.runtime.errors import InputError
 
@@ -79,7 +84,19 @@ class Run:
         counts = {"blocks": state.blocks, "total_blocks": len(plan.slots)}
         origin = fit.origin | counts | {"block_size": list(plan.block)}
         cluster.wait()
-        return replace(fit, origin=origin), sweep
+        bands = [_with_spectrum(fit, sweep, n) for n in range(len(fit.bands))]
+        return replace(fit, origin=origin, bands=bands), sweep
+
+
+def _with_spectrum(fit: Fit, sweep: Sweep, band: int) -> Measurement:
+    footprint, plan, found = sweep.dataset.footprint, sweep.plan.bands[band], fit.bands[band]
+    sample = stack(pick_tiles(sweep.images, footprint, 128, 3), footprint, 8)
+    left = plan.condition(Equations.of(sample, band, footprint, plan.units))
+    usable = torch.tensor(left.plain.usable if left.plain.usable is not None else True)
+    power = welch(errors := left.residuals.errors, usable.expand_as(errors), 32)
+    if power is None or not power.any():
+        return found
+    return replace(found, residual_spectrum=(power * found.noise**2 / power.mean()).tolist())
 
 
 def _make_room(plan: Plan, images: Images) -> None:

@@ -1,7 +1,6 @@
 """Whatever a caller gives as a kernel, as a field of kernels."""
 
 import os
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Protocol, TypeAlias
@@ -17,7 +16,8 @@ from blurid.rasters.locations import locate
 from blurid.result import kernel_file
 from blurid.result.field import KernelField
 from blurid.result.fit import Fit, read_fit
-from blurid.runtime.errors import BluridWarning, InputError, quiet, reading
+from blurid.runtime.diagnostics import warn
+from blurid.runtime.errors import InputError, quiet, reading
 from blurid.runtime.outputs import FITS_SUFFIXES, PathLike
 
 LONGEST_SIDE = 513
@@ -57,12 +57,11 @@ def as_field(kernel: Kernel) -> KernelField:
 
 
 def _repeat_misfit(fit: Fit, name: str) -> None:
-    if any("the model does not fit" in warning for warning in fit.warnings):
-        warnings.warn(
+    if any(diagnostic.code == "misfit" for diagnostic in fit.diagnostics):
+        warn(
+            "kernel-misfit",
             f"{name} comes from a pair that the model does not fit, so it may not be this "
             "image's blur; estimate it from a better pair",
-            BluridWarning,
-            stacklevel=4,
         )
 
 
@@ -72,11 +71,10 @@ def normalised(field: KernelField) -> KernelField:
     if (sums <= 1e-6 * field.taps.abs().sum((-2, -1), keepdim=True)).any():
         raise InputError(f"a blur kernel must have a positive sum, got {float(sums.min()):.3g}")
     if (error := (sums - 1).abs()).max() > 0.01:
-        warnings.warn(
+        warn(
+            "kernel-rescaled",
             f"the kernel sums to {float(sums.flatten()[error.argmax()]):.4g}, so it is scaled to "
             "sum to 1; divide it by its sum to avoid this warning",
-            BluridWarning,
-            stacklevel=3,
         )
     return replace(field, taps=field.taps / sums)
 

@@ -1,6 +1,5 @@
 """Opening an image to be filtered, and giving each of its bands the kernel that is meant for it."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,7 +11,8 @@ from blurid.rasters.opening import Source
 from blurid.rasters.options import ImageOptions
 from blurid.rasters.products import Product, find_product
 from blurid.result.field import KernelField
-from blurid.runtime.errors import BluridWarning, InputError
+from blurid.runtime.diagnostics import warn
+from blurid.runtime.errors import InputError
 
 
 @contextmanager
@@ -31,11 +31,10 @@ def open_for(
             bands = _find(field, whole) or bands
         raster = whole if bands == tuple(range(whole.bands)) else Selected(whole, bands)
         if field.gamma not in (None, 1) and not options.gamma:
-            warnings.warn(
+            warn(
+                "gamma-differs",
                 f"the kernel was found with --gamma {field.gamma}; pass that again if "
                 f"{raster.name} is encoded alike, or --gamma 1 if it is linear",
-                BluridWarning,
-                stacklevel=4,
             )
         yield linear(raster, options), _in_order(field, raster).facing(raster.axes)
 

@@ -1,6 +1,5 @@
 """The stochastic Majorize-Minimize subspace algorithm: Algorithm 1 of Chouzenoux and Pesquet."""
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -26,7 +25,8 @@ from blurid.optim.moments import (
 from blurid.optim.penalty import Penalty
 from blurid.runtime.caching import cached
 from blurid.runtime.devices import allocate
-from blurid.runtime.errors import BluridWarning, InputError, known_name
+from blurid.runtime.diagnostics import warn
+from blurid.runtime.errors import InputError, known_name
 
 SUBSPACES = ("gradient", "memory-gradient", "full")
 
@@ -108,7 +108,7 @@ class S3MG:
         solution = converge(data, penalty, state.h.expand(*batch, -1), tolerance=tolerance)
         if not solution.converged.all():
             message = "the solver did not converge; add data, a ridge, or a larger delta"
-            warnings.warn(message, BluridWarning, stacklevel=2)
+            warn("not-converged", message)
         gram_h = pull(solution.h.unsqueeze(-2), data.gram).squeeze(-2)
         return replace(state, h=solution.h, moves=torch.zeros_like(state.moves), gram_h=gram_h)
 

@@ -87,6 +87,10 @@ class Annotations(NamedTuple):
     rpcs: dict[str, str] | None = None
     """Rational polynomial coefficients, as GDAL names them."""
     fits_header: str = ""
+    extension: str = ""
+    """The name of the FITS extension that holds the image."""
+    companions: tuple[str, ...] = ()
+    """The addresses of the extensions that describe it, such as its errors."""
 
 
 class Raster(ABC):

@@ -1,7 +1,6 @@
 """Opening one image as the options describe it: its bands, its valid pixels and its mask."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -17,7 +16,8 @@ from blurid.rasters.options import ImageOptions, PixelOptions
 from blurid.rasters.pair import pixel_size
 from blurid.rasters.products import Product, find_product
 from blurid.rasters.views import Screened, largest
-from blurid.runtime.errors import BluridWarning, InputError
+from blurid.runtime.diagnostics import warn
+from blurid.runtime.errors import InputError
 
 NO_MASK = "none"
 
@@ -98,11 +98,10 @@ def given_masks(mask: Source | None, options: PixelOptions, own: list[Mask]) -> 
 def warn_if_lossy(raster: Raster) -> None:
     """For an image whose finest detail is about to be measured."""
     if raster.lossy:
-        warnings.warn(
+        warn(
+            "lossy-compression",
             f"{raster.name} has lossy compression, which can bias the MTF near Nyquist by more "
             "than its error bars; use a raw or a lossless image",
-            BluridWarning,
-            stacklevel=2,
         )
 
 

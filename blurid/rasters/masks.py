@@ -1,7 +1,6 @@
 """Masks: decoded to usable or not, placed on an image's grid, and joined."""
 
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -15,7 +14,8 @@ from blurid.rasters.opening import Source, open_stored
 from blurid.rasters.products.product import Product
 from blurid.rasters.products.sentinel2 import cloud_polygons
 from blurid.rasters.views import Screened
-from blurid.runtime.errors import BluridWarning, InputError, reading
+from blurid.runtime.diagnostics import warn
+from blurid.runtime.errors import InputError, reading
 
 _LARGEST_GML = 256 << 20
 _POLYGON_METRES = 60  # The grid on which ESA draws them.
@@ -103,7 +103,7 @@ def _guess_kind(mask: Raster) -> MaskKind:
     else:
         remark = f"is read as {kind.meaning}, as its name suggests"
     advice = f"pass --mask-kind {kind.name} to confirm that, or another kind"
-    warnings.warn(f"{mask.name} {remark}; {advice}", BluridWarning, stacklevel=2)
+    warn("mask-kind-guessed", f"{mask.name} {remark}; {advice}")
     return kind
 
 
@@ -186,11 +186,10 @@ def summary(mask: Mask, *, given: bool) -> dict[str, Any]:
     usable, total = np.sum(counts, axis=0).tolist()
     every = (cell.overlap(mask.extent) for cell in mask.extent.cells((_SURVEY_SIDE,) * 2))
     if given and usable == total and all(usable_in(mask, window).all() for window in every):
-        warnings.warn(
+        warn(
+            "mask-leaves-nothing-out",
             f"{mask.name} leaves out nothing, read as '{mask.meaning}'; "
             "if its values mean something else, pass --mask-kind",
-            BluridWarning,
-            stacklevel=2,
         )
     return {"name": mask.name, "meaning": mask.meaning, "left_out": 1 - usable / total}
 

@@ -3,7 +3,6 @@
 import math
 import os
 import re
-import warnings
 from pathlib import Path
 from typing import Any, Protocol, TypeAlias
 
@@ -19,7 +18,8 @@ from blurid.rasters.formats.tiff import open_tiff
 from blurid.rasters.locations import Bundle, Location, locate
 from blurid.rasters.products import find_product
 from blurid.rasters.views import Coloured, Screened, Stored
-from blurid.runtime.errors import BluridWarning, InputError, listing, reading
+from blurid.runtime.diagnostics import warn
+from blurid.runtime.errors import InputError, listing, reading
 
 # GDAL and astropy each take a third of a second to import, so only their own files do that.
 
@@ -75,11 +75,10 @@ def open_raster(
         return Coloured(raster, palette)
     described = nodata is not None or raster.nodata is not None or stored.masked
     if not described and (collared := without_collar(raster)):
-        warnings.warn(
+        warn(
+            "collar",
             f"{raster.name} has a collar of zeros and no nodata tag, so the collar is left out; "
             "pass --nodata 0 to leave out every zero, or --nodata nan to keep them all",
-            BluridWarning,
-            stacklevel=2,
         )
         return collared
     return raster

@@ -1,7 +1,6 @@
 """How a sharp and a blurred image, and a mask, lie on each other."""
 
 import math
-import warnings
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
@@ -15,7 +14,8 @@ from blurid.rasters.cache import Cached
 from blurid.rasters.masks import Mask
 from blurid.rasters.opening import Source
 from blurid.rasters.views import Upright
-from blurid.runtime.errors import BluridWarning, InputError
+from blurid.runtime.diagnostics import warn
+from blurid.runtime.errors import InputError
 
 # The modules `grids` and `warping` import rasterio, which a plain pair of images does not need.
 
@@ -137,11 +137,10 @@ def _pair_on_the_ground(
     else:
         vertical, horizontal = abs(steps.diagonal())
         cause = f"has {vertical:.6g} x {horizontal:.6g} pixels, not a whole number, to each of"
-    warnings.warn(
+    warn(
+        "reference-regridded",
         f"{sharp.name} {cause} {blurred.name}, so it is warped onto that grid at ratio {ratio}; "
         "the kernel is relative to the warped image, which is a little softer",
-        BluridWarning,
-        stacklevel=3,
     )
     around = Window(-_MARGIN, -_MARGIN, *(n + 2 * _MARGIN for n in blurred.shape))
     area = covered.overlap(around)

@@ -1,6 +1,5 @@
 """How two images of the sky lie on each other, by their World Coordinate Systems."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,8 @@ from astropy.utils.exceptions import AstropyWarning
 from astropy.wcs import WCS
 
 from blurid.rasters.base import Georeference, Raster
-from blurid.runtime.errors import BluridWarning, InputError, quiet
+from blurid.runtime.diagnostics import warn
+from blurid.runtime.errors import InputError, quiet
 
 _LATTICE = np.linspace(0, 1, 33)
 _WORTH_A_WORD = 0.5  # In blurred pixels.
@@ -38,12 +38,11 @@ def sharp_grid(sharp: Raster, blurred: Raster) -> Georeference | None:
             "if their WCS is wrong and their corners coincide, pass --ratio"
         )
     if (rest := abs(design @ terms - corners[:, 2:]).max()) > _WORTH_A_WORD:
-        warnings.warn(
+        warn(
+            "wcs-distortion",
             f"the distortions in the WCS of {sharp.name} and {blurred.name} differ by up to "
             f"{rest:.1f} pixels, which are left to the alignment; if the kernel is too wide, "
             "resample the sharp image onto the other first",
-            BluridWarning,
-            stacklevel=2,
         )
     a, b, c, d, e, f = terms.T.ravel().round(9).tolist()
     return Georeference((a, b, c, d, e, f), None)

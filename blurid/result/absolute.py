@@ -13,6 +13,7 @@ from blurid.result.layout import Layout
 from blurid.result.measurement import Measurement
 from blurid.result.quality import FREQUENCIES, Array, Transfer, figures, niirs, transfer
 from blurid.result.reference import MeasuredReference, ReferenceMtf
+from blurid.runtime.diagnostics import Diagnostic
 from blurid.runtime.errors import InputError
 
 _MOST_RESCALING = 1.55  # Warping a sharp image to a whole ratio changes its pixels by less.
@@ -29,7 +30,7 @@ class Reference:
     width_errors: Array
     """Relative to the FWHM."""
     mtf_errors: Array
-    warnings: list[str]
+    warnings: list[Diagnostic]
 
     @property
     def transfers(self) -> list[Transfer]:
@@ -85,23 +86,29 @@ def _zoom(name: str, found: Measurement, layout: Layout) -> Array:
     return np.asarray(zoom)
 
 
-def _mistaken(given: MeasuredReference, layout: Layout) -> list[str]:
+def _mistaken(given: MeasuredReference, layout: Layout) -> list[Diagnostic]:
     """With no pixel sizes to compare, only an image's shape hints at which one was measured."""
     own = given.fit.layout
     if (own.pixel_size and layout.pixel_size) or layout.ratio == 1 or own.shape != layout.shape:
         return []
     return [
-        f"{given.name} was measured on an image of the blurred one's size, so it may not be the "
-        "sharp image's; give --reference-mtf the kernel of the sharp image"
+        Diagnostic(
+            "reference-mistaken",
+            f"{given.name} was measured on an image of the blurred one's size, so it may not be "
+            "the sharp image's; give --reference-mtf the kernel of the sharp image",
+        )
     ]
 
 
-def _warnings(given: MeasuredReference, indexes: list[int], weights: Array) -> list[str]:
+def _warnings(given: MeasuredReference, indexes: list[int], weights: Array) -> list[Diagnostic]:
     fit = given.fit
     if fit.bands[0].method == "blind":
         return [
-            f"{given.name} is a blind kernel, which leaves out the blur that any sharp image has, "
-            "so the true blur is wider; measure the sharp image with --method edges"
+            Diagnostic(
+                "reference-blind",
+                f"{given.name} is a blind kernel, which leaves out the blur that any sharp image "
+                "has, so the true blur is wider; measure the sharp image with --method edges",
+            )
         ]
     doubted = {
         n: weight for n, weight in zip(indexes, weights, strict=True) if fit.bands[n].doubted
@@ -110,7 +117,8 @@ def _warnings(given: MeasuredReference, indexes: list[int], weights: Array) -> l
         return []
     names = ", ".join(wording.band_name(fit, n) for n in doubted)
     whose = f"band {names}" if len(fit.bands) > 1 else "the sharp image"
-    return [f"the figures rest on the kernel of {whose}, which has a warning of its own; see that"]
+    message = f"the figures rest on the kernel of {whose}, which has a warning of its own; see that"
+    return [Diagnostic("reference-doubted", message)]
 
 
 def with_errors_of(

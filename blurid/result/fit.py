@@ -1,7 +1,8 @@
 """The result of an estimate. Its record is what ``--json`` prints and a kernel file carries."""
 
 import math
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, replace
 from dataclasses import field as member
 from typing import Any, Protocol, Self
 
@@ -12,6 +13,8 @@ from blurid.result import kernel_file
 from blurid.result.field import KernelField
 from blurid.result.layout import Layout
 from blurid.result.measurement import Measurement
+from blurid.result.migration import diagnostics_of
+from blurid.runtime.diagnostics import Diagnostic
 from blurid.runtime.errors import InputError, reading
 from blurid.runtime.outputs import PathLike
 
@@ -36,6 +39,8 @@ class Fit:
     """The version of blurid, the inputs' names, the settings, and how many blocks were read."""
     moments: StoredMoments | None = member(default=None, repr=False)
     """For `blurid.refit`. A kernel file does not hold them."""
+    diagnostics: list[Diagnostic] = member(default_factory=list, repr=False)
+    """The `warnings`, each with its stable `code` and its `band`."""
 
     @property
     def field(self) -> KernelField:
@@ -69,6 +74,7 @@ class Fit:
             "version": kernel_file.VERSION,
             "bands": [asdict(band) for band in self.bands],
             "warnings": list(self.warnings),
+            "diagnostics": list(map(asdict, self.diagnostics)),
             "layout": asdict(self.layout),
             "origin": self.origin,
         }
@@ -76,6 +82,12 @@ class Fit:
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a TIFF or a FITS file that carries `to_dict()`, or a bare ``.npy`` array."""
         kernel_file.write(path, self.kernel.numpy(), self.to_dict(), overwrite=overwrite)
+
+
+def with_diagnostics(fit: Fit, diagnostics: Iterable[Diagnostic]) -> Fit:
+    """`fit` with these in place of its own, and their messages as its warnings."""
+    every = list(diagnostics)
+    return replace(fit, warnings=[each.message for each in every], diagnostics=every)
 
 
 def load(path: PathLike) -> Fit:
@@ -97,4 +109,6 @@ def read_fit(path: PathLike) -> Fit | None:
         layout = Layout(**record["layout"])
         kernel = layout.shaped(torch.from_numpy(taps))
         bands = [Measurement.of(band) for band in record["bands"]]
-        return Fit(kernel, bands, record["warnings"], layout, record["origin"])
+        return with_diagnostics(
+            Fit(kernel, bands, [], layout, record["origin"]), diagnostics_of(record)
+        )

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from blurid.runtime.errors import InputError, quiet
 from blurid.runtime.outputs import FITS_SUFFIXES, PathLike, atomic, check_output, check_suffix
 
-FORMAT, VERSION = "blurid-kernel", 2
+FORMAT, VERSION = "blurid-kernel", 3
 FITS_MAGIC = b"SIMPLE"
 
 _EXTENSION, _COLUMN = "BLURID", "RECORD"

@@ -87,6 +87,8 @@ class Measurement:
     corrections: Corrections | None = member(default=None, repr=False)
     cells: "list[list[Measurement]] | None" = member(default=None, repr=False)
     scene_kernel: list[list[float]] | None = member(default=None, repr=False)
+    residual_spectrum: list[list[float]] | None = member(default=None, repr=False)
+    """Welch's, of a pair's residuals in true units: 32 x 32 in FFT order, averaging to noise²."""
 
     @property
     def pixel_size(self) -> Pairs | None:

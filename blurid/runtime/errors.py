@@ -9,7 +9,10 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from blurid.runtime.diagnostics import Diagnostic
 
 _CREDENTIALS = re.compile(r"(\b[a-z][\w+]*:/+)[^/\s]*@", re.I)
 _QUERY = re.compile(r"((?:\b[a-z][\w+]+:/|/vsi)[^\s?]*)\?[^\s'\"]*", re.I)
@@ -25,6 +28,9 @@ class InputError(ValueError):
 
 class BluridWarning(UserWarning):
     """The work finished, but its result needs a second look. The message gives a remedy."""
+
+    diagnostic: "Diagnostic"
+    """Its stable code, for a program to act on."""
 
 
 def redacted(text: str, address: str = "") -> str:
@@ -68,28 +74,6 @@ def quiet(category: type[Warning]) -> Iterator[None]:
     with _FILTERS.setdefault(os.getpid(), threading.RLock()), warnings.catch_warnings():
         warnings.simplefilter("ignore", category)
         yield
-
-
-@contextmanager
-def noting() -> Iterator[list[str]]:
-    """Hold back blurid's warnings, so that a fit can carry them. Others pass through."""
-    notes: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", BluridWarning)
-        yield notes
-    for warning in caught:
-        if warning.category is not BluridWarning:
-            warnings.showwarning(
-                warning.message, warning.category, warning.filename, warning.lineno
-            )
-        elif str(warning.message) not in notes:
-            notes.append(str(warning.message))
-
-
-def announce(messages: Iterable[str]) -> None:
-    """Issue a fit's warnings, as from the caller of the function that calls this."""
-    for message in messages:
-        warnings.warn(message, BluridWarning, stacklevel=3)
 
 
 @contextmanager

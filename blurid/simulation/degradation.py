@@ -1,6 +1,5 @@
 """Blur and noise, applied to an image of any size."""
 
-import warnings
 from collections.abc import Sequence
 from numbers import Integral
 from pathlib import Path
@@ -19,7 +18,8 @@ from blurid.rasters.opening import Source
 from blurid.rasters.options import ImageOptions
 from blurid.result.field import KernelField
 from blurid.runtime.devices import choose_device, upload
-from blurid.runtime.errors import BluridWarning, InputError, check_noise
+from blurid.runtime.diagnostics import warn
+from blurid.runtime.errors import InputError, check_noise
 from blurid.runtime.outputs import PathLike
 from blurid.runtime.threads import own_settings
 from blurid.simulation.presets import is_preset, preset
@@ -76,11 +76,10 @@ def simulate(
     with own_settings(), open_sharp(sharp, field, reading) as (raster, field):
         stored = raster.dtype if dtype is None else destination.stated
         if stored.kind in "iu" and 0 < noise < 0.25 * min(map(abs, raster.scales)):
-            warnings.warn(
+            warn(
+                "noise-rounded-away",
                 f"noise of {noise:g} is lost in rounding to {stored}; "
                 "give it in the image's units, or pass --dtype float32",
-                BluridWarning,
-                stacklevel=2,
             )
         work = Degradation(raster, field, where, float(noise), int(seed))
         return destination.fill(work, raster, progress="simulating" if progress else None)

@@ -11,7 +11,8 @@ from blurid.rasters.products import find_product
 from blurid.result.backdrop import Backdrop
 from blurid.result.fit import Fit
 from blurid.runtime.devices import choose_device
-from blurid.runtime.errors import InputError, announce
+from blurid.runtime.diagnostics import announce
+from blurid.runtime.errors import InputError
 from blurid.runtime.outputs import PathLike, check_outputs
 from blurid.runtime.threads import own_settings
 from blurid.single_image.product import measure_product
@@ -41,6 +42,7 @@ def measure(
     report: PathLike | None = None,
     overwrite: bool = False,
     progress: bool = False,
+    strict: bool = False,
 ) -> Fit:
     """The blur of one image, with no sharp reference.
 
@@ -74,5 +76,5 @@ def measure(
         from blurid.report import write_report  # It imports matplotlib.
 
         write_report(report, fit, [backdrops.get(found.band) for found in fit.bands])
-    announce(fit.warnings)
+    announce(fit.diagnostics, strict=strict)
     return fit

@@ -10,10 +10,11 @@ import torch
 from blurid import __version__
 from blurid.rasters.base import Window
 from blurid.result.absolute import rated
-from blurid.result.fit import Fit
+from blurid.result.fit import Fit, with_diagnostics
 from blurid.result.layout import Layout
 from blurid.result.measurement import Edges, Measurement, StandardErrors
 from blurid.result.quality import Array, figures
+from blurid.runtime.diagnostics import Diagnostic
 from blurid.single_image.image import Image
 from blurid.single_image.settings import Settings
 
@@ -35,8 +36,7 @@ class Finding:
     converged: bool = True
     prior: dict[str, Any]
     """With the keys `penalty`, `order`, `lam`, `delta` and `nonnegative`."""
-    warnings: list[str] = field(default_factory=list)
-    """Sentences in lower case, each with its remedy."""
+    warnings: list[Diagnostic] = field(default_factory=list)
     tiles: Sequence[Window] = ()
     """Where the kernel was fitted, for the report."""
     edges: Edges | None = None
@@ -78,11 +78,10 @@ def assemble(image: Image, settings: Settings, findings: Sequence[Finding]) -> F
             found = replace(found, cells=rows, scene_kernel=padded(whole.kernel, size).tolist())
         kernels.append([padded(each.kernel, size) for each in whole.cells or [whole]])
         bands.append(found)
-        warnings += [f"band {name}: {w}" if len(findings) > 1 else w for w in whole.warnings]
+        warnings += [w.about(number, name if len(findings) > 1 else None) for w in whole.warnings]
     origin = {"blurid": __version__, "images": [[image.raster.name]], "settings": settings.record()}
-    return Fit(
-        layout.shaped(torch.from_numpy(np.stack(kernels, 1))), bands, warnings, layout, origin
-    )
+    taps = layout.shaped(torch.from_numpy(np.stack(kernels, 1)))
+    return with_diagnostics(Fit(taps, bands, [], layout, origin), warnings)
 
 
 def padded(taps: Array, size: Iterable[int]) -> Array:

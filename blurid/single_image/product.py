@@ -12,11 +12,12 @@ from blurid.rasters.base import Patch, Raster, View, Window
 from blurid.rasters.image import open_bands
 from blurid.rasters.products import Product
 from blurid.result.absolute import reference_for
-from blurid.result.fit import Fit
+from blurid.result.fit import Fit, with_diagnostics
 from blurid.result.measurement import Measurement
 from blurid.result.quality import Array
 from blurid.result.reference import MeasuredReference
-from blurid.runtime.errors import InputError, noting
+from blurid.runtime.diagnostics import Diagnostic, noting
+from blurid.runtime.errors import InputError
 from blurid.single_image.composition import composed
 from blurid.single_image.edges.verdict import unmeasured
 from blurid.single_image.findings import measurement_of
@@ -31,7 +32,7 @@ class _Band(NamedTuple):
     taps: Array
     """(grid rows, grid columns, rows, columns)."""
     found: Measurement
-    warnings: list[str]
+    warnings: list[Diagnostic]
 
 
 def measure_product(product: Product, run: Run, settings: Settings) -> Fit:
@@ -47,13 +48,15 @@ def measure_product(product: Product, run: Run, settings: Settings) -> Fit:
         band_pairs=[[band.found.sharp_band, band.found.band] for band in bands],
         band_names=[["" if b.found.method == "pair" else b.name, b.name] for b in bands],
     )
-    return Fit(
+    fit = Fit(
         layout.shaped(torch.from_numpy(np.stack([band.taps for band in bands], 2))),
         [band.found for band in bands],
-        survey.notes + [f"band {band.name}: {text}" for band in bands for text in band.warnings],
+        [],
         layout,
         fine.origin | {"images": [[product.name]], "settings": settings.record()},
     )
+    own = [each.about(band.found.band, band.name) for band in bands for each in band.warnings]
+    return with_diagnostics(fit, survey.notes + own)
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ class _Survey:
     settings: Settings
     fine: Fit
     finest: tuple[str, ...]
-    notes: list[str] = field(default_factory=list)
+    notes: list[Diagnostic] = field(default_factory=list)
     """The warnings that concern no band in particular."""
 
     def measure(self, names: tuple[str, ...]) -> Iterator[_Band]:
@@ -88,20 +91,12 @@ class _Survey:
 
     def split(self, fit: Fit, names: Sequence[str]) -> list[_Band]:
         """A fit band by band."""
-        general = [text for text in fit.warnings if len(names) > 1 and not text.startswith("band ")]
+        general = [each for each in fit.diagnostics if len(names) > 1 and each.band is None]
         self.notes.extend(text for text in general if text not in self.notes)
         taps = fit.field.taps.numpy()
         return [
-            _Band(name, taps[:, :, n], fit.bands[n], self._own(fit, name, names))
-            for n, name in enumerate(names)
+            _Band(name, taps[:, :, n], fit.bands[n], _own(fit, n)) for n, name in enumerate(names)
         ]
-
-    def _own(self, fit: Fit, name: str, names: Sequence[str]) -> list[str]:
-        """The warnings of one band, without its name."""
-        if len(names) == 1:
-            return fit.warnings
-        heads = f"band {name}: ", f"band {self.product.bands[name].number}: "
-        return [text.partition(": ")[2] for text in fit.warnings if text.startswith(heads)]
 
     @property
     def _references(self) -> tuple[str, ...]:
@@ -138,10 +133,26 @@ class _Survey:
                 blank, band.number, 1.0, replace(layout, pixel_size=None), self.settings
             )
             taps = np.tile(blank.kernel, (*(layout.grid or (1, 1)), 1, 1))
-            return _Band(name, taps, found, [f"{warning}, and {blank.warnings[0]}"])
+            return _Band(
+                name,
+                taps,
+                found,
+                [
+                    replace(note, message=f"{warning}, and {note.message}")
+                    for note in blank.warnings
+                ],
+            )
         (own,) = self.split(fit, [name])
-        warnings = [f"{warning}, so its own edges are used", *own.warnings]
+        warnings = [Diagnostic("no-pair", f"{warning}, so its own edges are used"), *own.warnings]
         return own._replace(found=replace(own.found, doubted=True), warnings=warnings)
+
+
+def _own(fit: Fit, index: int) -> list[Diagnostic]:
+    """The warnings of one band, without its name."""
+    if len(fit.bands) == 1:
+        return fit.diagnostics
+    own = [each for each in fit.diagnostics if each.band == fit.bands[index].band]
+    return [replace(each, message=each.message.partition(": ")[2]) for each in own]
 
 
 _SHARED = ("nodata", "saturation", "gamma", "mask_kind", "grid", "snr", "tolerance", "seed")

@@ -11,8 +11,9 @@ from blurid.rasters.image import warn_if_lossy
 from blurid.rasters.loader import split
 from blurid.rasters.opening import Source
 from blurid.result.backdrop import Backdrop
-from blurid.result.fit import Fit
-from blurid.runtime.errors import InputError, noting
+from blurid.result.fit import Fit, with_diagnostics
+from blurid.runtime.diagnostics import Diagnostic, noting
+from blurid.runtime.errors import InputError
 from blurid.single_image.findings import Finding, assemble, padded
 from blurid.single_image.image import Image, open_image
 from blurid.single_image.settings import Settings
@@ -46,7 +47,7 @@ class Run:
                 for band, number, finding in zip(image.bands, image.numbers, findings, strict=True):
                     self.backdrops[number] = _backdrop(replace(image, bands=(band,)), finding)
             fit = assemble(image, settings, findings)
-        return replace(fit, warnings=notes + fit.warnings)
+        return with_diagnostics(fit, notes + fit.diagnostics)
 
     def _find(self, image: Image, settings: Settings) -> list[Finding]:
         method = import_module(f"blurid.single_image.{settings.method}")
@@ -84,8 +85,11 @@ def _lend(whole: Finding, cells: list[Finding | None]) -> Finding:
     warnings = list(whole.warnings)
     if lacking := len(cells) - len(sound):
         warnings.append(
-            f"{lacking} of {len(cells)} cells show too little, and borrow the kernel of the whole "
-            "scene; choose a coarser --grid"
+            Diagnostic(
+                "cells-borrow",
+                f"{lacking} of {len(cells)} cells show too little, and borrow the kernel of the "
+                "whole scene; choose a coarser --grid",
+            )
         )
     return replace(whole, cells=[cell or loan for cell in kept], warnings=warnings)
 

@@ -64,7 +64,7 @@ def test_an_existing_file_is_kept_unless_asked(tmp_path, fit):
     ("spoil", "cause"),
     [
         (lambda data: data[:-100], "damaged or truncated"),
-        (lambda data: data.replace(b'"version": 2', b'"version": 7'), "format 7.*upgrade"),
+        (lambda data: data.replace(b'"version": 3', b'"version": 7'), "format 7.*upgrade"),
         (lambda data: b"text", "no blurid record"),
     ],
 )

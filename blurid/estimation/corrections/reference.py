@@ -3,20 +3,19 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate
 
+from blurid.convolution.filling import filled
 from blurid.convolution.interpolation import REACH, resample
 from blurid.convolution.outline import whole_footprints
 from blurid.estimation.corrections.displacement import Displacement
 from blurid.estimation.corrections.lighting import Lighting
-from blurid.rasters.base import Patch, Raster, View, Window
+from blurid.rasters.base import Patch, View, Window
 from blurid.rasters.loader import Images
-from blurid.rasters.views import Screened
 from blurid.result.quality import Array
 from blurid.runtime.arrays import either, padded
 from blurid.runtime.devices import HOST, upload
@@ -25,16 +24,6 @@ _NEAR = 2  # A resampled pixel is valid if those within this many pixels of its 
 _STEP = 8  # Between pixels so close, a field bends by far less than one.
 
 _Plane = tuple[Tensor, Tensor | None]
-
-
-class Plateaus(NamedTuple):
-    """The stored values at which one image is filled in, and clipped, without a tag."""
-
-    fill: float | None = None
-    clip: float | None = None
-
-    def without(self, raster: Raster) -> Raster:
-        return raster if self == Plateaus() else Screened(raster, *self)
 
 
 @dataclass(frozen=True)
@@ -146,17 +135,3 @@ def _places(factors: tuple[Array, Array], device: torch.device) -> tuple[int, in
     low, high = math.floor(coarse.min()) - 1, math.ceil(coarse.max()) + 1
     places = (upload(down, device) @ upload(across, device)).clamp_(low, high)
     return low - REACH, high - low + 2 * REACH + 1, places.sub_(low - REACH)
-
-
-def filled(values: Tensor, valid: Tensor) -> Tensor:
-    """Floating-point `values` with their holes filled smoothly."""
-    return _spread(torch.stack([values.where(valid, 0), (~valid).to(values)]))[0]
-
-
-def _spread(planes: Tensor) -> Tensor:
-    """The first plane, with the share that the second says is missing taken from a coarser copy."""
-    sums, missing = planes[:1], planes[1:]
-    if min(sums.shape[1:]) <= 2:
-        return sums.addcmul(missing, sums.sum() / (1 - missing).sum().clamp(min=1e-30))
-    coarse = _spread(avg_pool2d(planes, 2, ceil_mode=True))
-    return sums.addcmul(missing, interpolate(coarse[None], sums.shape[1:], mode="bilinear")[0])

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
+from blurid.convolution.filling import filled
 from blurid.estimation.corrections.displacement import Displacement
-from blurid.estimation.corrections.reference import filled
 from blurid.estimation.geometry import Geometry
 from blurid.estimation.plan.matches import Matches
 from blurid.estimation.plan.sampling import pick_tiles

@@ -10,7 +10,7 @@ import torch
 from blurid.convolution.gram import whole_tiles
 from blurid.estimation.corrections.conditioning import Conditioner
 from blurid.estimation.corrections.influence import Ceiling
-from blurid.estimation.corrections.reference import Plateaus, Reference, prepared
+from blurid.estimation.corrections.reference import Reference, prepared
 from blurid.estimation.corrections.residuals import BIN
 from blurid.estimation.corrections.screening import Screen
 from blurid.estimation.corrections.sharp_noise import SharpNoise
@@ -30,6 +30,7 @@ from blurid.estimation.solve.systematics import Remainder
 from blurid.rasters.base import Window
 from blurid.rasters.loader import Images, blocks, split
 from blurid.rasters.pair import Pair
+from blurid.rasters.plateaus import Plateaus
 from blurid.runtime.caching import cached
 from blurid.runtime.errors import InputError
 from blurid.runtime.threads import together

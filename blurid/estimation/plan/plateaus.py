@@ -2,28 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-from blurid.estimation.corrections.reference import Plateaus, Reference, prepared
+from blurid.estimation.corrections.reference import Reference, prepared
 from blurid.estimation.corrections.residuals import BIN
 from blurid.estimation.corrections.whitening import DETAIL
 from blurid.estimation.equations import Equations
 from blurid.estimation.geometry import Geometry
 from blurid.estimation.plan.robust_fit import fit_robustly
 from blurid.estimation.plan.sample_fit import SampleFit
-from blurid.estimation.plan.sampling import measure_units, pick_tiles, stack, valid_pixels
+from blurid.estimation.plan.sampling import measure_units, pick_tiles, stack
 from blurid.estimation.settings import Settings
-from blurid.rasters.base import Patch
 from blurid.rasters.loader import Images, Tile
+from blurid.rasters.plateaus import Plateaus
 from blurid.runtime.threads import map_ahead
 
 NONE = (Plateaus(), Plateaus())
 
-_LEAST_PIXELS = 8
-_HEAPED = 4  # Times as many pixels as have the next value.
 _SIDE = 7  # Of the window that tries them, in blurred pixels.
 _TILES = 128, 3  # Their side and count, so that they lie inside those that were just decoded.
 _OF_THE_RESIDUAL, _OF_THE_SIGNAL = 0.1, 0.005
@@ -50,12 +44,15 @@ def find(
 
     A black background or a white highlight that the blur has seen does no harm, and stays.
     """
-    heaps = _heaps([tile.sharp for tile in tiles]), _heaps([tile.blurred for tile in tiles])
+    heaps = (
+        Plateaus.of([tile.sharp for tile in tiles]),
+        Plateaus.of([tile.blurred for tile in tiles]),
+    )
     side = min(_SIDE * geometry.ratio, 21)
     footprint = replace(geometry, size=(side, side)).footprint
     if heaps == NONE or min(images.region(footprint)[2:]) < 4 * BIN:
         return NONE
-    if _stands_apart([tile.blurred for tile in tiles], heaps[1]):
+    if heaps[1].stand_apart([tile.blurred for tile in tiles]):
         return heaps
     made = prepared(images, references)
     picked = pick_tiles(made, footprint, *_TILES)
@@ -117,32 +114,3 @@ def _detail_fit(equations: Equations) -> SampleFit:
     fit = SampleFit(DETAIL.apply(equations))
     fit.h  # noqa: B018  It is worked out here, on this thread.
     return fit
-
-
-def _stands_apart(patches: list[Patch], heaps: Plateaus) -> bool:
-    """Whether a heap lies far from all other values. A blur would have left some in between."""
-    values = [value for value in heaps if value is not None]
-    if not values:
-        return False
-    pixels = np.concatenate([valid_pixels(*patch).ravel() for patch in patches])
-    rest = pixels[~np.isin(pixels, values)].astype(float)
-    if not (span := np.ptp(rest) if rest.size else 0):
-        return False
-    return any(abs(value - np.clip(value, rest.min(), rest.max())) > span for value in values)
-
-
-def _heaps(patches: list[Patch]) -> Plateaus:
-    if not (pixels := [values for patch in patches if (values := valid_pixels(*patch)).size]):
-        return Plateaus()
-    low, high = min(values.min() for values in pixels), max(values.max() for values in pixels)
-    return Plateaus(_heaped(pixels, low, np.min), _heaped(pixels, high, np.max))
-
-
-def _heaped(pixels: list[NDArray[Any]], value: Any, nearest: Any) -> float | None:
-    def count(value: Any) -> int:
-        return sum(int(np.count_nonzero(values == value)) for values in pixels)
-
-    if (heap := count(value)) < _LEAST_PIXELS:
-        return None
-    others = [nearest(rest) for values in pixels if (rest := values[values != value]).size]
-    return float(value) if others and heap > _HEAPED * count(nearest(others)) else None

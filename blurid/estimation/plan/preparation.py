@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from blurid.estimation.corrections.reference import Plateaus, Reference, prepared
+from blurid.estimation.corrections.reference import Reference, prepared
 from blurid.estimation.geometry import Geometry
 from blurid.estimation.plan import plateaus
 from blurid.estimation.plan.alignment import Alignment, align, wide_tiles
@@ -21,6 +21,7 @@ from blurid.estimation.plan.window_choice import (
 from blurid.estimation.plan.window_trial import WindowTrial
 from blurid.estimation.settings import Settings
 from blurid.rasters.loader import Images, Tile
+from blurid.rasters.plateaus import Plateaus
 from blurid.result.quality import Array
 
 

@@ -15,7 +15,7 @@ from blurid.estimation.solve.diagnosis import cell_doubts, doubts
 from blurid.estimation.solve.figures import measurable, measure, reference_of
 from blurid.estimation.solve.kernels import solve
 from blurid.estimation.solve.scene import SceneMoments
-from blurid.result.fit import Fit
+from blurid.result.fit import Fit, with_diagnostics
 from blurid.result.measurement import Dropped
 
 
@@ -48,7 +48,9 @@ def fit_scene(
             remarks += cell_doubts(cells, columns)
         kernels.append([taps for taps, _ in cells] or [kernel])
         bands.append(replace(found, doubted=bool(remarks)))
-        warnings += [f"band {found.band}: {r}" if len(scene.units) > 1 else r for r in remarks]
+        warnings += [
+            r.about(found.band, found.band if len(scene.units) > 1 else None) for r in remarks
+        ]
 
     taps = layout.shaped(torch.from_numpy(np.stack(kernels, 1)))
     origin: dict[str, Any] = {
@@ -57,4 +59,5 @@ def fit_scene(
         "settings": settings.record(),
     }
     stored = scene.to(torch.device("cpu"))
-    return Fit(taps, bands, warnings, layout, origin, replace(stored, settings=settings))
+    fit = Fit(taps, bands, [], layout, origin, replace(stored, settings=settings))
+    return with_diagnostics(fit, warnings)

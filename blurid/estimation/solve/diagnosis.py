@@ -11,6 +11,7 @@ from blurid.estimation.solve.scene import SceneMoments
 from blurid.estimation.solve.systematics import Remainder
 from blurid.result.measurement import Measurement
 from blurid.result.quality import FREQUENCIES, Array, transfer
+from blurid.runtime.diagnostics import Diagnostic
 
 _POOR_FIT = 0.7
 _MUCH_DROPPED = 0.4
@@ -29,19 +30,24 @@ _CURVED = 0.3
 
 def doubts(
     kernel: Array, found: Measurement, solved: Solved, scene: SceneMoments, settings: Settings
-) -> list[str]:
+) -> list[Diagnostic]:
     """Warnings for the kernel of a whole band. Each names a cause that was measured."""
     if kernel.size == 1:
-        return ["a window of one tap shows the gain and no blur; use a larger --size"]
+        return [
+            Diagnostic(
+                "one-tap", "a window of one tap shows the gain and no blur; use a larger --size"
+            )
+        ]
     problem = solved.task.problem
     explained, part = found.r_squared, "variance"
     if scene.systematics[solved.task.band].whitened:  # Haze spoils R², and leaves the detail whole.
         detail = 1 - problem.noise / problem.factors[1] ** 2 / problem.variances[1]
         explained, part = max((explained, part), (detail, "detail"))
-    misfit = (
+    misfit = Diagnostic(
+        "misfit",
         f"the model does not fit: the kernel explains only {max(explained, 0):.0%} of "
         f"the blurred image's {part}; check that both images show the same ground in the "
-        "same band, are aligned to about 120 pixels, and are not mostly noise or cloud"
+        "same band, are aligned to about 120 pixels, and are not mostly noise or cloud",
     )
     if explained < _POOR_FIT / 2:
         return [misfit]  # The kernel is noise, and so would be any other remark on it.
@@ -51,73 +57,86 @@ def doubts(
 
 def _causes(
     kernel: Array, found: Measurement, solved: Solved, scene: SceneMoments, settings: Settings
-) -> Iterator[str]:
+) -> Iterator[Diagnostic]:
     errors, ratio = found.standard_errors, scene.layout.ratio
     left = scene.systematics[solved.task.band].remainder
     if not found.converged:
-        yield "the solver did not converge; try a larger --delta or --lambda"
+        yield Diagnostic(
+            "not-converged", "the solver did not converge; try a larger --delta or --lambda"
+        )
     # A kernel that sharpens spills out of any window, which makes its error bars vast.
     margin = np.minimum(3 * np.array(errors.mtf), 1)
     amplifies = (transfer(kernel, ratio) - margin).max() > _AMPLIFIED
     cramped = False
     # A window that is too small amplifies some frequencies too, but lowers the contrast overall.
     if amplifies and _raises_contrast(solved):
-        yield (
+        yield Diagnostic(
+            "swapped",
             "the images look swapped: the kernel sharpens instead of blurring; give the sharp "
-            "image first, unless the second was sharpened in processing"
+            "image first, unless the second was sharpened in processing",
         )
     elif cramped := reaches_edge(kernel, found):
         rows, columns = kernel.shape
-        yield f"the kernel reaches the edge of its {rows} x {columns} window; use a larger --size"
+        yield Diagnostic(
+            "window-too-small",
+            f"the kernel reaches the edge of its {rows} x {columns} window; use a larger --size",
+        )
     if not cramped:  # Such a window leaves residuals that would pass for any of these.
         yield from list(_departures(left, ratio, settings)) or _uncertainty(found, solved, settings)
     if (found.dropped or 0) > _MUCH_DROPPED:
         varying = "" if settings.grid else "; if the blur differs there, use --grid"
-        yield (
+        yield Diagnostic(
+            "many-outliers",
             f"{found.dropped:.0%} of the pixels do not follow the kernel of the rest and were left "
-            f"out; the report has a map of them{varying}"
+            f"out; the report has a map of them{varying}",
         )
 
 
-def _departures(left: Remainder, ratio: int, settings: Settings) -> Iterator[str]:
+def _departures(left: Remainder, ratio: int, settings: Settings) -> Iterator[Diagnostic]:
     """What the corrections could not undo."""
     if left.curve > _CURVED and settings.gamma is None and left.mix_gain <= _MIX_GAIN:
-        yield (
+        yield Diagnostic(
+            "tone-curve",
             "the residuals look like those of a photograph's tone curve, which biases the kernel; "
-            "pass --gamma srgb or its exponent, or --gamma 1 if the images are linear"
+            "pass --gamma srgb or its exponent, or --gamma 1 if the images are linear",
         )
     if (
         shift := math.sqrt(max(left.down, left.across)) / ratio
     ) > _MISALIGNED and not settings.grid:
         remedy = "register the images more finely" if settings.warp else "use --warp"
-        yield (
+        yield Diagnostic(
+            "shift-varies",
             f"the shift between the images still varies by {shift:.2f} px across the scene, which "
-            f"widens the kernel; {remedy}"
+            f"widens the kernel; {remedy}",
         )
     if left.rival > _CONTESTED and not settings.grid:
-        yield (
+        yield Diagnostic(
+            "second-kernel",
             f"{left.rival:.0%} of the textured area follows another kernel, and this may be the "
-            "wrong one of the two; mask the clouds if both images show some, or else use --grid"
+            "wrong one of the two; mask the clouds if both images show some, or else use --grid",
         )
     if left.bent_stripes:
-        yield (
+        yield Diagnostic(
+            "stripes",
             "the sharp image has stripes, which bias the kernel and cannot be filtered out once it "
-            "is warped; remove them first, or mask them"
+            "is warped; remove them first, or mask them",
         )
     if left.mix_gain > _MIX_GAIN:
-        yield (
+        yield Diagnostic(
+            "mix-advised",
             "the sharp band is unlike the blurred one, which can bias the kernel; --sharp-band mix "
-            f"would explain {1 - 1 / left.mix_gain:.0%} of the detail that is left"
+            f"would explain {1 - 1 / left.mix_gain:.0%} of the detail that is left",
         )
     elif left.unlike > _UNLIKE:
-        yield (
+        yield Diagnostic(
+            "unlike-detail",
             f"{left.unlike:.0%} of the detail differs between the images by more than a blur or "
             "noise, as between unlike bands or dates, and that can bias the kernel; prefer a "
-            "reference of the same band and date"
+            "reference of the same band and date",
         )
 
 
-def _uncertainty(found: Measurement, solved: Solved, settings: Settings) -> Iterator[str]:
+def _uncertainty(found: Measurement, solved: Solved, settings: Settings) -> Iterator[Diagnostic]:
     problem, h = solved.task.problem, solved.solution.h
     error, limits = found.standard_errors.kernel, found.corrections and found.corrections.measurable
     by_noise = float(solved.deviations.norm() / h.norm().clamp(min=1e-100))
@@ -134,29 +153,33 @@ def _uncertainty(found: Measurement, solved: Solved, settings: Settings) -> Iter
     ]
     if large and uneven:
         varying = "" if settings.grid else "; if the blur varies across it, use --grid"
-        yield (
+        yield Diagnostic(
+            "blur-varies",
             f"the kernel is uncertain by about {error:.0%}, because parts of the scene disagree "
-            f"on it{varying}"
+            f"on it{varying}",
         )
     elif lost and (noisy or not uneven):  # Otherwise a misfit has passed for noise.
-        yield (
+        yield Diagnostic(
+            "not-measurable",
             f"the MTF is not measurable above {min(lost):g} cycles per pixel, where the sharp "
             "image has too little texture for the noise; use a sharper reference, or a larger or "
-            "busier area"
+            "busier area",
         )
     elif large or problem.uncertainty > _HOPELESS:
-        yield (
+        yield Diagnostic(
+            "little-texture",
             "the scene has too little texture for its noise, so the kernel's detail is uncertain, "
-            f"perhaps beyond its error bars; use a larger or busier area{smaller}"
+            f"perhaps beyond its error bars; use a larger or busier area{smaller}",
         )
     elif error > _LARGE_ERROR:
-        yield (
+        yield Diagnostic(
+            "unlike-detail",
             f"the kernel is uncertain by about {error:.0%}, because the images differ by more than "
-            "a blur, above all at large scales; prefer a reference of the same band and date"
+            "a blur, above all at large scales; prefer a reference of the same band and date",
         )
 
 
-def cell_doubts(cells: list[tuple[Array, Measurement]], columns: int) -> Iterator[str]:
+def cell_doubts(cells: list[tuple[Array, Measurement]], columns: int) -> Iterator[Diagnostic]:
     """Warnings for the cells of one band's grid, which come row by row."""
     faults = {
         "too little texture or data made them borrow from neighbours; use a coarser --grid": [
@@ -173,10 +196,13 @@ def cell_doubts(cells: list[tuple[Array, Measurement]], columns: int) -> Iterato
             not found.converged for _, found in cells
         ],
     }
-    for fault, flags in faults.items():
+    codes = "cells-borrow", "window-too-small", "cells-uncertain", "not-converged"
+    for code, (fault, flags) in zip(codes, faults.items(), strict=True):
         if places := [f"({n // columns}, {n % columns})" for n in np.flatnonzero(flags)]:
             listed = ", ".join(places[:6]) + (", ..." if len(places) > 6 else "")
-            yield f"in {len(places)} of {len(cells)} cells, at (row, column) {listed}, {fault}"
+            yield Diagnostic(
+                code, f"in {len(places)} of {len(cells)} cells, at (row, column) {listed}, {fault}"
+            )
 
 
 def _raises_contrast(solved: Solved) -> bool:

@@ -4,10 +4,10 @@ import io
 import math
 import re
 import threading
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -21,13 +21,16 @@ from blurid.rasters.cache import Cached, check_chunk
 from blurid.rasters.formats.arrays import ArrayRaster
 from blurid.rasters.formats.raw import StoredArray, StoredRaster
 from blurid.rasters.resources import PerProcess, require_size
-from blurid.runtime.errors import BluridWarning, InputError, listing, quiet, reading
+from blurid.runtime.diagnostics import warn
+from blurid.runtime.errors import InputError, listing, quiet, reading
 
 TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 """By BITPIX."""
 
 _SCIENCE = ("SCI", "IMAGE", "SCIENCE")
-_COMPANION = re.compile(r"ERR|DQ|VAR|IVAR|WHT|WGT|WEIGHT|MA?SK|UNCERT|CON|CTX|BPM|RMS|SIGMA|FLAG")
+_COMPANION = re.compile(
+    r"ERR|DQ|VAR|IVAR|INVVAR|WHT|WGT|WEIGHT|MA?SK|UNCERT|CON|CTX|BPM|RMS|SIGMA|FLAG"
+)
 _ABOUT_STORAGE = ("BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", "EXTNAME", "EXTVER")
 
 
@@ -62,7 +65,19 @@ def open_fits(source: Path | bytes, name: str, part: str | None) -> Raster:
                 raster = StoredRaster(StoredArray(source, name, start, shape, dtype), name, "first")
             else:
                 raster = ArrayRaster(np.ndarray(shape, dtype, source, start), name, "first")
-        return _described(raster, header, units[0].header)
+        raster = _described(raster, header, units[0].header)
+        raster.annotations = raster.annotations._replace(
+            extension=unit.name.upper(), companions=_companions(units, number, name, part)
+        )
+        return raster
+
+
+def _companions(units: Any, number: int, name: str, part: str | None) -> tuple[str, ...]:
+    """Those that follow the image, up to the next one."""
+    later = [n for n in range(number + 1, len(units)) if _is_image(units[n])]
+    own = takewhile(lambda n: _COMPANION.match(units[n].name.upper()), later)
+    file = name if part is None else name.removesuffix(f"[{part}]")
+    return tuple(f"{file}[{n}]" for n in own)
 
 
 def _choose(units: Any, name: str, part: str | None, size: int) -> int:
@@ -82,11 +97,10 @@ def _choose(units: Any, name: str, part: str | None, size: int) -> int:
     proper = [n for n in images if not _COMPANION.match(units[n].name.upper())] or images
     proper = [n for n in proper if units[n].name.upper() in _SCIENCE] or proper
     if len(proper) > 1:
-        warnings.warn(
+        warn(
+            "several-images",
             f"{name} holds several images, {listing(labels[n] for n in proper)}, and the first is "
             f"read; name one as in '{name}[{proper[0]}]'",
-            BluridWarning,
-            stacklevel=2,
         )
     return proper[0]
 

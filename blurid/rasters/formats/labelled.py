@@ -1,6 +1,5 @@
 """What an xarray `DataArray` says of its pixels, as rioxarray, stackstac and odc label them."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,8 @@ from numpy.typing import NDArray
 
 from blurid.rasters.base import Georeference, Raster
 from blurid.rasters.formats.arrays import ArrayRaster, Axes, band_axis_of
-from blurid.runtime.errors import BluridWarning, InputError
+from blurid.runtime.diagnostics import warn
+from blurid.runtime.errors import InputError
 
 _BANDS = ("band", "bands", "channel", "channels", "c")
 _ROWS = ("y", "lat", "latitude", "northing")
@@ -112,11 +112,10 @@ def _georeference(array: Any, rows: Any, columns: Any, name: str) -> Georeferenc
         return None
     for line, step in zip(lines, steps, strict=True):
         if not abs(line - np.linspace(line[0], line[-1], len(line))).max() < _UNEVEN * abs(step):
-            warnings.warn(
+            warn(
+                "uneven-coordinates",
                 f"the coordinates of {name} are not evenly spaced, so they are not used; "
                 "resample it to an even grid",
-                BluridWarning,
-                stacklevel=2,
             )
             return None
     x, y = (

@@ -3,7 +3,6 @@
 import logging
 import os
 import struct
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +16,8 @@ from blurid.rasters.formats.segments import TiffPages
 from blurid.rasters.locations import Location
 from blurid.rasters.resources import require_size
 from blurid.rasters.views import Stored, Upright, WithAlpha, WithMask
-from blurid.runtime.errors import BluridWarning, InputError, reading
+from blurid.runtime.diagnostics import warn
+from blurid.runtime.errors import InputError, reading
 
 # Without a handler, Python would print tifffile's remarks on odd tags to stderr.
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
@@ -143,11 +143,10 @@ def _band_pages(tiff: TiffFile, name: str, *, stacks: bool) -> list[TiffPage | T
             return stack
         more = more or series.size > first.size  # ImageJ lists only the first page of a huge stack.
     if more:
-        warnings.warn(
+        warn(
+            "several-images",
             f"{name} holds several images, and only the first is read; "
             "copy another to a file of its own to use it",
-            BluridWarning,
-            stacklevel=2,
         )
     return [first]
 

@@ -1,7 +1,6 @@
 """Writing an image tile by tile, in bounded memory."""
 
 import math
-import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ from blurid.rasters.views import can_hold
 from blurid.rasters.writing.geotiff import write_geotiff
 from blurid.rasters.writing.raw import write_fits, write_npy
 from blurid.rasters.writing.values import Contents, Tiles, converted, filled
-from blurid.runtime.errors import BluridWarning
+from blurid.runtime.diagnostics import warn
 from blurid.runtime.outputs import FITS_SUFFIXES, PathLike, atomic
 
 __all__ = ["converted", "filled", "write_raster"]
@@ -89,10 +88,8 @@ def write_raster(
 
 
 def _warn_of_loss(path: PathLike, what: str, suffix: str) -> None:
-    warnings.warn(
-        f"{path} cannot hold the image's {what}; write a {suffix} file to keep it",
-        BluridWarning,
-        stacklevel=3,
+    warn(
+        "metadata-lost", f"{path} cannot hold the image's {what}; write a {suffix} file to keep it"
     )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.ndimage import correlate1d, fourier_shift
 
 from blurid.result.quality import Array
+from blurid.runtime.diagnostics import Diagnostic
 from blurid.single_image.blind.taps import SHARP_PEAK
 from blurid.single_image.findings import padded
 
@@ -60,37 +61,54 @@ def deviations(kernel: Array, witnesses: Sequence[Array]) -> Array:
 
 def warnings(
     kernel: Array, witnesses: Sequence[Array], *, r_squared: float, kurtosis: float, cut: float
-) -> list[str]:
+) -> list[Diagnostic]:
     """`kurtosis` is of the deblurred gradients, and `cut` what the kernel's window leaves out."""
     found = []
     scores = [agreement(witness, kernel) for witness in witnesses]
     if r_squared < _LEAST_EXPLAINED:
         found.append(
-            f"noise is {1 - r_squared:.0%} of the image's variance, so the kernel is not to be "
-            "trusted; choose a part with more contrast by --window"
+            Diagnostic(
+                "little-texture",
+                f"noise is {1 - r_squared:.0%} of the image's variance, so the kernel is not to be "
+                "trusted; choose a part with more contrast by --window",
+            )
         )
     elif len(scores) < 2:
         found.append(
-            "too little of the image has detail to check the kernel on, so it is not to be "
-            "trusted; give a larger image or window"
+            Diagnostic(
+                "unchecked",
+                "too little of the image has detail to check the kernel on, so it is not to be "
+                "trusted; give a larger image or window",
+            )
         )
     elif kurtosis < _LEAST_KURTOSIS and kernel.max() < SHARP_PEAK:
         found.append(
-            "the scene is texture with no edges, under which many kernels look alike, so the "
-            "kernel is not to be trusted; choose a part with edges by --window"
+            Diagnostic(
+                "no-edges",
+                "the scene is texture with no edges, under which many kernels look alike, so the "
+                "kernel is not to be trusted; choose a part with edges by --window",
+            )
         )
     elif np.mean(scores) < _LEAST_AGREEMENT:
         found.append(
-            f"the kernel is not to be trusted: those found from other parts of the image correlate "
-            f"with it by only {' and '.join(f'{score:.2f}' for score in scores)}; the scene may "
-            "have too few edges, or the blur may vary across it, so try --window or --grid"
+            Diagnostic(
+                "blur-varies",
+                "the kernel is not to be trusted: those found from other parts of the image "
+                f"correlate with it by only {' and '.join(f'{score:.2f}' for score in scores)}; "
+                "the scene may have too few edges, or the blur may vary across it, so try "
+                "--window or --grid",
+            )
         )
     elif max(witness.max() for witness in witnesses) > max(SHARP_PEAK, 2.5 * kernel.max()):
         # A point correlates well with a point that has a long faint trail.
         found.append(
-            "the kernel is not to be trusted: part of the image is sharp, so the blur may vary, or "
-            "long straight edges may have been taken for it; try --window or --grid"
+            Diagnostic(
+                "blur-varies",
+                "the kernel is not to be trusted: part of the image is sharp, so the blur may "
+                "vary, or long straight edges may have been taken for it; try --window or --grid",
+            )
         )
     if cut > _MOST_CUT:
-        found.append(f"{cut:.0%} of the blur lies outside the kernel; give a larger --size")
+        message = f"{cut:.0%} of the blur lies outside the kernel; give a larger --size"
+        found.append(Diagnostic("window-too-small", message))
     return found

@@ -5,22 +5,26 @@ from collections.abc import Iterator
 import numpy as np
 
 from blurid.result.measurement import Edges
+from blurid.runtime.diagnostics import Diagnostic
 from blurid.single_image.edges.pooling import Pooled
 from blurid.single_image.settings import Settings
 
 ENOUGH_EDGES = 8
 
-ALIGNED = (
+ALIGNED = Diagnostic(
+    "edges-aligned",
     "the edges run along rows and columns, where they may be seams or blocks and cannot show "
-    "detail finer than a pixel; measure edges that are slanted by a few degrees"
+    "detail finer than a pixel; measure edges that are slanted by a few degrees",
 )
-CLIPPED = (
+CLIPPED = Diagnostic(
+    "edges-clipped",
     "the edges are clipped or border a flat fill, which makes them look sharper than they are; "
-    "measure an exposure that does not saturate, or give the fill as --nodata"
+    "measure an exposure that does not saturate, or give the fill as --nodata",
 )
-TOO_WIDE = (
+TOO_WIDE = Diagnostic(
+    "window-too-small",
     "the blur is too wide for the kernel's window or for the room beside the edges, so it may be "
-    "wider still; try a larger --size, or --method blind"
+    "wider still; try a larger --size, or --method blind",
 )
 
 _AXES = ("vertical", "horizontal")
@@ -29,25 +33,28 @@ _MOST_SCATTER, _MOST_SCATTER_OF_A_MINORITY = 0.16, 0.025
 
 def doubts(
     pooled: Pooled, edges: Edges, ground_shown: float, settings: Settings, *, target: bool
-) -> Iterator[str]:
+) -> Iterator[Diagnostic]:
     """About the edges themselves. A `target` is trusted if it was chosen, or has several sides."""
     vouched = target and (settings.window or edges.count > 2)
     if edges.count < ENOUGH_EDGES and not vouched:
-        yield (
+        yield Diagnostic(
+            "few-edges",
             f"there are too few sharp edges ({edges.count}) to tell the sensor's blur from "
             "softness on the ground, so the blur may be less; measure a larger or busier scene, or "
-            f"a calibration target{'' if settings.window else ' with --window'}"
+            f"a calibration target{'' if settings.window else ' with --window'}",
         )
     elif _are_soft(pooled, ground_shown):
-        yield (
+        yield Diagnostic(
+            "soft-edges",
             "the edges are soft or differ too much in width, so the blur may be less than this; "
             "measure a scene with fields, roofs or a target"
-            + ("" if settings.grid else ", or try --grid if the blur varies")
+            + ("" if settings.grid else ", or try --grid if the blur varies"),
         )
     for axis in np.flatnonzero(edges.assumed):
-        yield (
+        yield Diagnostic(
+            "axis-assumed",
             f"no edge shows the {_AXES[axis]} blur, so it is assumed from the other directions; "
-            f"include an edge that is nearly {_AXES[1 - axis]}"
+            f"include an edge that is nearly {_AXES[1 - axis]}",
         )
 
 

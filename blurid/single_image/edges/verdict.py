@@ -9,6 +9,7 @@ import numpy as np
 from blurid.rasters.base import Window
 from blurid.result.measurement import Edges
 from blurid.result.quality import Array, figures
+from blurid.runtime.diagnostics import Diagnostic
 from blurid.single_image.edges.doubts import ALIGNED, CLIPPED, ENOUGH_EDGES, TOO_WIDE, doubts
 from blurid.single_image.edges.patches import Patches
 from blurid.single_image.edges.pooling import Pooled, pool
@@ -100,7 +101,12 @@ def unmeasured(size: tuple[int, int] = (RATIO * 4 + 1,) * 2) -> Finding:
         pixels=0,
         converged=False,
         prior=_NO_PRIOR,
-        warnings=["there is no straight, clean edge, so the kernel is a placeholder of one pixel"],
+        warnings=[
+            Diagnostic(
+                "not-measured",
+                "there is no straight, clean edge, so the kernel is a placeholder of one pixel",
+            )
+        ],
         edges=Edges(count=0, found=0, scatter=0.0, assumed=[True, True], map=[]),
     )
 
