@@ -101,7 +101,7 @@ def estimate(
             (output, difference), (report,), overwrite=overwrite, inputs=inputs, checkpoint=state
         )
         with noting() as notes:
-            pair, images = stack.enter_context(open_inputs(sharp, blurred, mask, settings))
+            pair, images = stack.enter_context(open_inputs(sharp, blurred, mask, settings, "none"))
         run = Run(
             cluster=cluster,
             checkpoint=state,

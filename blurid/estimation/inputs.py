@@ -13,13 +13,18 @@ from blurid.rasters.loader import Images
 from blurid.rasters.opening import Source
 from blurid.rasters.pair import Pair, pair_up, place_mask
 from blurid.rasters.products import Product, find_product
+from blurid.rasters.variance import open_variance
 from blurid.result.layout import Layout
 from blurid.runtime.errors import InputError
 
 
 @contextmanager
 def open_inputs(
-    sharp: Source, blurred: Source, mask: Source | None, settings: Settings
+    sharp: Source,
+    blurred: Source,
+    mask: Source | None,
+    settings: Settings,
+    variance: Source | None = None,
 ) -> Iterator[tuple[Pair, Images]]:
     """How the two images lie on each other, and the bands and the mask to read."""
     fine, coarse = find_product(sharp) or sharp, find_product(blurred) or blurred
@@ -41,7 +46,12 @@ def open_inputs(
             joined = stack.enter_context(masks.Joined([place_mask(each, pair) for each in given]))
             summary = masks.summary(joined, given=mask is not None)
         sparing = bool(settings.tolerance) and (first.raster.costly or second.raster.costly)
-        yield pair, Images(pair.sharp, pair.blurred, *bands, joined, summary, sparing)
+        if noise := open_variance(variance, pair.blurred):
+            stack.enter_context(noise)
+        yield (
+            pair,
+            Images(pair.sharp, pair.blurred, *bands, joined, summary, sparing, variance=noise),
+        )
 
 
 def layout_of(

@@ -55,6 +55,8 @@ class Tile(NamedTuple):
     window: Window
     sharp: Patch
     blurred: Patch
+    variance: Patch | None = None
+    """That of each blurred band, if it is known."""
 
     def band(self, index: int) -> tuple[Plane, Plane]:
         """The sharp and the blurred pixels of one band. A lone sharp band serves them all."""
@@ -80,6 +82,8 @@ class Images:
     """Whether to touch few chunks: they are costly, and the sweep may well end early."""
     device: torch.device = HOST
     """Where they are measured. A `TileDataset` delivers its tiles there."""
+    variance: Raster | None = None
+    """Of the blurred image's noise, with one band or as many as that has."""
 
     def sources(self, index: int) -> tuple[tuple[Raster, int], tuple[Raster, int]]:
         """The sharp and the blurred raster, each with its band, behind one band of a tile."""
@@ -124,7 +128,12 @@ class Images:
         if self.mask and (usable := self.mask.read(window, [0]).valid) is not None:
             blurred = blurred.only(either(upload(usable, device)))
         sharp = self.sharp.fetch(footprint.halo(window), self.sharp_bands, device)
-        return Tile(number, window, sharp, blurred)
+        if self.variance is None:
+            return Tile(number, window, sharp, blurred)
+        bands = [band % self.variance.bands for band in self.blurred_bands]
+        variance = self.variance.fetch(window, bands, device)
+        blurred = blurred if variance.valid is None else blurred.only(variance.valid)
+        return Tile(number, window, sharp, blurred, variance)
 
 
 class Surround(NamedTuple):
@@ -178,7 +187,7 @@ class TileDataset(Dataset[Tile]):
         extra = 2 * (self.surround.margin + self.surround.step) if self.surround else 0
         area = Window(0, 0, rows + extra, columns + extra)
         self.images.sharp.reserve(*self.footprint.halo(area)[2:])
-        for raster in filter(None, (self.images.blurred, self.images.mask)):
+        for raster in filter(None, (self.images.blurred, self.images.mask, self.images.variance)):
             raster.reserve(*area[2:])
         random = np.random.default_rng(seed)
         members = list(groups.values())
