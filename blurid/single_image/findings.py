@@ -9,11 +9,12 @@ import torch
 
 from blurid import __version__
 from blurid.rasters.base import Window
+from blurid.result import assembly
 from blurid.result.absolute import rated
 from blurid.result.fit import Fit, with_diagnostics
 from blurid.result.layout import Layout
-from blurid.result.measurement import Edges, Measurement, StandardErrors
-from blurid.result.quality import Array, figures
+from blurid.result.measurement import Edges, Measurement
+from blurid.result.quality import Array
 from blurid.runtime.diagnostics import Diagnostic
 from blurid.single_image.image import Image
 from blurid.single_image.settings import Settings
@@ -70,12 +71,8 @@ def assemble(image: Image, settings: Settings, findings: Sequence[Finding]) -> F
         name = (image.raster.band_names and image.raster.band_names[band]) or number
         found = measurement_of(whole, number, scale, layout, settings)
         if layout.grid:
-            cells, columns = (
-                [measurement_of(c, number, scale, layout, settings) for c in whole.cells],
-                layout.grid[1],
-            )
-            rows = [cells[n : n + columns] for n in range(0, len(cells), columns)]
-            found = replace(found, cells=rows, scene_kernel=padded(whole.kernel, size).tolist())
+            cells = [measurement_of(c, number, scale, layout, settings) for c in whole.cells]
+            found = assembly.with_cells(found, padded(whole.kernel, size), cells, layout)
         kernels.append([padded(each.kernel, size) for each in whole.cells or [whole]])
         bands.append(found)
         warnings += [w.about(number, name if len(findings) > 1 else None) for w in whole.warnings]
@@ -95,42 +92,23 @@ def measurement_of(
     finding: Finding, band: int, scale: float, layout: Layout, settings: Settings
 ) -> Measurement:
     """The figures of one finding. `scale` turns stored values into true ones."""
-
-    def describe(taps: Array) -> dict[str, Array]:
-        kernel = padded(taps / taps.sum(), layout.size)
-        found = figures(kernel, layout.ratio)
-        return {"shift": found.pop("centroid"), "taps": kernel} | found
-
-    found = describe(finding.kernel)
-    # Each side counts by itself: about a zero of the MTF, the two would cancel in a difference.
-    moved = [describe(finding.kernel + s * move) for move in finding.deviations for s in (1, -1)]
-    errors = {
-        name: np.sqrt(sum(((other[name] - value) ** 2 for other in moved), 0 * value) / 2)
-        for name, value in found.items()
-    }
-    relative = float(np.linalg.norm(errors["taps"]) / np.linalg.norm(found.pop("taps")))
-    metres = np.array(layout.pixel_size) if layout.pixel_size else None
-    measurement = Measurement(
+    _, found = assembly.assemble(
+        padded(finding.kernel, layout.size),
+        padded(finding.deviations, layout.size),
+        layout,
         band=band,
         sharp_band=band,
-        gain=1.0,
         offset=0.0,
         noise=float(finding.noise * scale),
         r_squared=float(finding.r_squared),
         pixels=int(finding.pixels),
         converged=bool(finding.converged),
-        shift_metres=None if metres is None else (found["shift"] * metres / layout.ratio).tolist(),
-        fwhm_metres=None if metres is None else (found["fwhm"] * metres).tolist(),
         prior=finding.prior,
-        standard_errors=StandardErrors(kernel=relative, gain=0.0, **_listed(errors)),
         method=settings.method,
         edges=finding.edges,
         borrowed=finding.borrowed,
         doubted=bool(finding.warnings),
-        **_listed(found),
     )
-    return rated(measurement, finding.snr and (settings.snr or finding.snr))
-
-
-def _listed(arrays: dict[str, Array]) -> dict[str, Any]:
-    return {name: values.tolist() for name, values in arrays.items()}
+    # One image cannot show a gain.
+    found = replace(found, gain=1.0, standard_errors=replace(found.standard_errors, gain=0.0))
+    return rated(found, finding.snr and (settings.snr or finding.snr))
