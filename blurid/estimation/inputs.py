@@ -13,6 +13,7 @@ from blurid.rasters.loader import Images
 from blurid.rasters.opening import Source
 from blurid.rasters.pair import Pair, pair_up, place_mask
 from blurid.rasters.products import Product, find_product
+from blurid.rasters.sampling import on_own_pixels, own_pixels
 from blurid.rasters.variance import open_variance
 from blurid.result.layout import Layout
 from blurid.runtime.errors import InputError
@@ -35,7 +36,11 @@ def open_inputs(
         second, more = open_measured(coarse, settings.band, settings, "the blurred image")
         stack.enter_context(second.raster)
         bands = _match_bands(first, second, isinstance(fine, Product) or bool(against), settings)
-        pair = pair_up(first.raster, second.raster, ratio=settings.ratio)
+        recovered = [
+            stack.enter_context(own_pixels(image.raster, chosen))
+            for image, chosen in zip((first, second), bands, strict=True)
+        ]
+        pair = pair_up(*recovered, ratio=settings.ratio)
         stack.enter_context(pair.sharp)
         for image in (first, second) if pair.ratio == 1 else (second,):
             warn_if_lossy(image.raster)
@@ -46,8 +51,8 @@ def open_inputs(
             joined = stack.enter_context(masks.Joined([place_mask(each, pair) for each in given]))
             summary = masks.summary(joined, given=mask is not None)
         sparing = bool(settings.tolerance) and (first.raster.costly or second.raster.costly)
-        if noise := open_variance(variance, pair.blurred):
-            stack.enter_context(noise)
+        if noise := open_variance(variance, second.raster):
+            noise = stack.enter_context(on_own_pixels(noise, pair.blurred))
         yield (
             pair,
             Images(pair.sharp, pair.blurred, *bands, joined, summary, sparing, variance=noise),

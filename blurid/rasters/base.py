@@ -78,6 +78,10 @@ class Georeference:
     """Well-known text."""
 
 
+PIXEL_GRID = Georeference((1.0, 0.0, 0.0, 0.0, 1.0, 0.0), None)
+"""An image's own columns and rows, as x and y."""
+
+
 class Annotations(NamedTuple):
     """What a file says of an image that no sum depends on, and that an output keeps."""
 

@@ -15,6 +15,7 @@ from blurid.rasters.opening import Source, open_raster, open_stored
 from blurid.rasters.options import ImageOptions, PixelOptions
 from blurid.rasters.pair import pixel_size
 from blurid.rasters.products import Product, find_product
+from blurid.rasters.sampling import as_given, own_pixels, own_window
 from blurid.rasters.views import Screened, largest
 from blurid.runtime.diagnostics import warn
 from blurid.runtime.errors import InputError
@@ -41,6 +42,15 @@ class Image:
         """Vertical and horizontal, in metres, if it is known."""
         return pixel_size(self.raster)
 
+    @property
+    def given(self) -> Raster:
+        """The image as its file has it, before any repeated pixels or colours were taken out."""
+        return as_given(self.raster)
+
+    def own(self, window: Window) -> Window:
+        """A window of `given`, on the pixels of `raster`."""
+        return own_window(window, self.raster)
+
     def read(self, window: Window) -> Patch:
         """The chosen bands, valid only where the mask allows."""
         patch = self.raster.read(window, self.bands)
@@ -64,6 +74,7 @@ def open_image(
     with ExitStack() as stack:
         image, found = open_measured(find_product(source) or source, options.band, options, name)
         stack.enter_context(image.raster)
+        image = replace(image, raster=stack.enter_context(own_pixels(image.raster, image.bands)))
         if given := given_masks(mask, options, found):
             placed = [masks.place(each, image.raster) for each in given]
             joined = stack.enter_context(masks.Joined(placed))

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from blurid.rasters.base import Georeference, Patch, Raster, View, Window
+from blurid.rasters.base import PIXEL_GRID, Georeference, Patch, Raster, View, Window
 from blurid.rasters.cache import Cached
 from blurid.rasters.mask_kinds import CLASSI, EXCLUDE, KINDS, USABLE, MaskKind, named_in
 from blurid.rasters.opening import Source, open_stored
 from blurid.rasters.products.product import Product
 from blurid.rasters.products.sentinel2 import cloud_polygons
+from blurid.rasters.sampling import Unrepeated
 from blurid.rasters.views import Screened
 from blurid.runtime.diagnostics import warn
 from blurid.runtime.errors import InputError, reading
@@ -148,13 +149,20 @@ def _drawn(polygons: list[dict[str, Any]], image: Raster) -> Mask:
 
 def place(mask: Mask, image: Raster) -> Mask:
     """`mask` on the pixels of `image`. A pixel is usable if all of it is."""
-    if lies_on(mask, image):
+    if lies_on(mask := unrepeated(mask, image), image):
         return mask
     if mask.georeference is None or image.georeference is None:
         raise InputError(
             f"{mask.sized()} must have the size of {image.sized()}, unless both are georeferenced"
         )
     return regridded(mask, mask.georeference, image, image.georeference)
+
+
+def unrepeated(mask: Mask, image: Raster) -> Mask:
+    """`mask`, moved to the own pixels of `image` if it lies on their repeats."""
+    if isinstance(image, Unrepeated) and lies_on(mask, image.source):
+        return regridded(mask, PIXEL_GRID, image, image.grid(PIXEL_GRID))
+    return mask
 
 
 def regridded(mask: Mask, own: Georeference, image: Raster, grid: Georeference) -> Mask:

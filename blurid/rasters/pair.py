@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from blurid.rasters import masks
-from blurid.rasters.base import Georeference, Raster, View, Window
+from blurid.rasters.base import PIXEL_GRID, Georeference, Raster, View, Window
 from blurid.rasters.cache import Cached
 from blurid.rasters.masks import Mask
 from blurid.rasters.opening import Source
+from blurid.rasters.sampling import Unrepeated, as_given
 from blurid.rasters.views import Upright
 from blurid.runtime.diagnostics import warn
 from blurid.runtime.errors import InputError
@@ -22,7 +23,6 @@ from blurid.runtime.errors import InputError
 _LARGEST_DRIFT = 0.05  # In sharp pixels, between opposite corners of the overlap.
 _SMALLEST_RATIO = 0.8
 _MARGIN = 256  # In blurred pixels: room for a kernel and a misregistration around the image.
-_PIXEL_GRID = Georeference((1.0, 0.0, 0.0, 0.0, 1.0, 0.0), None)
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Pair:
     """Whether `sharp` is resampled from the image that was given."""
     unwarped: Raster | None = field(default=None, repr=False)
     """That image, if it was resampled or turned."""
-    grids: tuple[Georeference, Georeference] = field(default=(_PIXEL_GRID,) * 2, repr=False)
+    grids: tuple[Georeference, Georeference] = field(default=(PIXEL_GRID,) * 2, repr=False)
     """Where the sharp image that was given, and the blurred image, lie in some common plane."""
 
 
@@ -51,21 +51,39 @@ def pair_up(sharp: Raster, blurred: Raster, *, ratio: int | None = None) -> Pair
     With `ratio`, the top-left corners coincide. Without it, the georeferencing or the WCS decides
     if both images have one, and otherwise they must be of the same size.
     """
-    if ratio is None and sharp.georeference and blurred.georeference:
-        return _pair_on_the_ground(sharp, sharp.georeference, blurred, blurred.georeference)
-    if ratio is None and all("CTYPE1" in each.annotations.fits_header for each in (sharp, blurred)):
+    own, given = (sharp, blurred), (as_given(sharp), as_given(blurred))
+    found = _stated_grids(*given) if ratio is None else None
+    if found is None:
+        ratio = _checked_ratio(*given, ratio)
+        found = PIXEL_GRID, Georeference((ratio, 0.0, 0.0, 0.0, ratio, 0.0), None)
+        if not any(isinstance(each, Unrepeated) for each in own):
+            size = pixel_size(blurred) or pixel_size(sharp, ratio)
+            return Pair(sharp, blurred, ratio, (0.0, 0.0), size, False, None, found)
+    fine, coarse = (
+        raster.grid(grid) if isinstance(raster, Unrepeated) else grid
+        for raster, grid in zip(own, found, strict=True)
+    )
+    return _pair_on_the_ground(sharp, fine, blurred, coarse, found[0])
+
+
+def _stated_grids(sharp: Raster, blurred: Raster) -> tuple[Georeference, Georeference] | None:
+    """Where the two lie in a common plane, if their files say."""
+    if sharp.georeference and blurred.georeference:
+        return sharp.georeference, blurred.georeference
+    if all("CTYPE1" in each.annotations.fits_header for each in (sharp, blurred)):
         from blurid.rasters.sky import sharp_grid
 
         if fine := sharp_grid(sharp, blurred):
-            return _pair_on_the_ground(sharp, fine, blurred, _PIXEL_GRID)
+            return fine, PIXEL_GRID
+    return None
+
+
+def _checked_ratio(sharp: Raster, blurred: Raster, ratio: int | None) -> int:
     if ratio is not None and (not isinstance(ratio, Integral) or ratio < 1):
         raise InputError(f"ratio must be a whole number of at least 1, got {ratio!r}")
     if not _fits(sharp, blurred, ratio or 1) or (ratio is None and sharp.shape != blurred.shape):
         raise _size_error(sharp, blurred, ratio)
-    ratio = int(ratio or 1)
-    size = pixel_size(blurred) or pixel_size(sharp, ratio)
-    coarse = Georeference((ratio, 0.0, 0.0, 0.0, ratio, 0.0), None)
-    return Pair(sharp, blurred, ratio, (0.0, 0.0), size, False, None, (_PIXEL_GRID, coarse))
+    return int(ratio or 1)
 
 
 def _fits(fine: Raster, coarse: Raster, ratio: int) -> bool:
@@ -99,8 +117,9 @@ def pixel_size(raster: Raster, ratio: int = 1) -> tuple[float, float] | None:
 
 
 def _pair_on_the_ground(
-    sharp: Raster, fine: Georeference, blurred: Raster, coarse: Georeference
+    sharp: Raster, fine: Georeference, blurred: Raster, coarse: Georeference, stored: Georeference
 ) -> Pair:
+    """`stored` is the grid of the sharp image with any repeats that it had."""
     from blurid.rasters import grids, warping
 
     covered = grids.footprint(sharp.extent, fine, coarse)
@@ -112,13 +131,22 @@ def _pair_on_the_ground(
             f"{sharp.name} and {blurred.name} do not overlap on the ground; "
             "if their georeferencing is wrong and their corners coincide, pass --ratio"
         )
-    exact = math.sqrt(abs(np.linalg.det(steps)))
-    if exact < _SMALLEST_RATIO:
+    # An export in degrees has narrow pixels, of which only the longer side tells the resolution.
+    exact, longer = math.sqrt(abs(np.linalg.det(steps))), np.linalg.norm(steps, axis=1).max()
+    if longer < _SMALLEST_RATIO and isinstance(sharp, Unrepeated):
+        warn(
+            "coarse-reference",
+            f"the own pixels of {sharp.name} are larger than those of {blurred.name}, so its "
+            "repeats are kept; if the images are swapped, give the sharp one first",
+        )
+        return _pair_on_the_ground(sharp.source, stored, blurred, coarse, stored)
+    if longer < _SMALLEST_RATIO:
         raise InputError(
-            f"the pixels of {sharp.name} are {1 / exact:.3g} times as large as those of "
+            f"the pixels of {sharp.name} are {1 / longer:.3g} times as large as those of "
             f"{blurred.name}, so the images look swapped; give the sharp one first"
         )
-    ratio, size = max(round(exact), 1), pixel_size(blurred)
+    ratio = max(round(exact), 1)
+    size = pixel_size(blurred) or (pixel_size(sharp, ratio) if coarse.crs is None else None)
 
     # Flips and quarter turns need no resampling, so they leave the blur as it is.
     same_crs, turn = grids.same_crs(fine, coarse), np.rint(steps / ratio)
@@ -169,9 +197,9 @@ def open_mask(source: Source, pair: Pair, kind: str | None = None) -> Mask:
 def place_mask(mask: Mask, pair: Pair) -> Mask:
     """`mask` on the blurred image's grid. It has the size of either image, or its own place."""
     blurred, sharp = pair.blurred, pair.unwarped or pair.sharp
-    if masks.lies_on(mask, blurred):
+    if masks.lies_on(mask := masks.unrepeated(mask, blurred), blurred):
         return mask
-    if masks.lies_on(mask, sharp):
+    if masks.lies_on(mask := masks.unrepeated(mask, sharp), sharp):
         return masks.regridded(mask, pair.grids[0], blurred, pair.grids[1])
     grid = blurred.georeference
     if grid is None and sharp.georeference:

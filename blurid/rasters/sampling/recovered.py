@@ -1,0 +1,43 @@
+"""What the views of an image's own pixels share, and the few windows that they are found from."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from blurid.rasters.base import Patch, Raster, View, Window
+
+Plane = tuple[Window, NDArray[Any], NDArray[np.bool_]]
+"""Where one band was read, its values, and which are valid."""
+
+
+class Recovered(View):
+    """The image that a sensor took, from a source that stores it in some other way."""
+
+    def under(self, window: Window) -> Window:
+        """The pixels of this view that a window of the source is made from."""
+        return window
+
+    @abstractmethod
+    def stored(self, values: NDArray[Any], window: Window) -> Patch:
+        """`window` of the source, had all of this view's bands these `values` under it."""
+
+    @abstractmethod
+    def variance(self, of_source: Raster) -> Raster:
+        """The variance of this view's pixels."""
+
+
+def probes(raster: Raster, band: int, side: int) -> Iterator[Plane]:
+    """Up to three by three windows that start at even pixels, the middle one first."""
+    starts = []
+    for length in raster.shape:
+        middle = max(length - side, 0) // 2
+        reach = max(length // 3, side) if length >= 3 * side else 0
+        starts.append(dict.fromkeys((middle + n * reach) // 2 * 2 for n in (0, -1, 1)))
+    for top in starts[0]:
+        for left in starts[1]:
+            window = Window(top, left, side, side).overlap(raster.extent)
+            values, valid = raster.read(window, [band])
+            yield window, values[0], np.ones(window[2:], bool) if valid is None else valid[0]
