@@ -1,5 +1,7 @@
 """What the commands and scripts share: options, config files, and how failures are shown."""
 
+import codecs
+import io
 import json
 import logging
 import os
@@ -20,6 +22,8 @@ CONFIG_VERSION = 1
 FILE = click.Path(path_type=Path, readable=False)
 SOURCE = click.Path(readable=False)
 """An image. It stays text, because a `Path` would merge the slashes of a URL."""
+
+_SPELLINGS = {"²": "^2", "±": "+/-", "×": "x", "°": " deg", "µ": "u", "λ": "lambda", "σ": "sigma"}
 
 overwrite_option = flag("Outputs", "--overwrite", is_flag=True, help="Replace outputs that exist.")
 mask_option = flag(
@@ -114,6 +118,10 @@ def run(command: click.Command, name: str | None = None) -> NoReturn:
 
     That is 0 if done, 2 for bad usage or input, 3 for a warning under ``--strict``, and else 1.
     """
+    codecs.register_error("blurid-spelled", _spelled)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="blurid-spelled")
     facts: dict[str, bool] = {}
     warnings.showwarning = partial(_show_warning, facts)
     if "torch" not in sys.modules:
@@ -138,6 +146,13 @@ def run(command: click.Command, name: str | None = None) -> NoReturn:
         _fail(str(error) or "out of memory", 1)
     except OSError as error:
         _fail(str(error) if error.filename else error.strerror or str(error), 1)
+
+
+def _spelled(error: UnicodeError) -> tuple[str, int]:
+    """In ASCII, what the console's code page lacks."""
+    assert isinstance(error, UnicodeEncodeError)
+    sign = error.object[error.start]
+    return _SPELLINGS.get(sign) or ascii(sign)[1:-1], error.start + 1
 
 
 def _show_warning(facts: dict[str, bool], message: Warning | str, *_: object, **__: object) -> None:

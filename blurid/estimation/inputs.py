@@ -1,6 +1,6 @@
 """Opening the pair that an estimate reads."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
 from blurid.estimation.geometry import Geometry
@@ -8,14 +8,16 @@ from blurid.estimation.settings import Settings
 from blurid.rasters import masks
 from blurid.rasters.bands import Wanted, choose
 from blurid.rasters.base import Window
-from blurid.rasters.image import Image, given_masks, open_measured, warn_if_lossy
+from blurid.rasters.image import Image, given_masks, open_measured, warn_if_lossy, warn_if_unmasked
 from blurid.rasters.loader import Images
 from blurid.rasters.opening import Source
 from blurid.rasters.pair import Pair, pair_up, place_mask
 from blurid.rasters.products import Product, find_product
-from blurid.rasters.sampling import on_own_pixels, own_pixels
+from blurid.rasters.products.product import Band
+from blurid.rasters.sampling import on_own_pixels, own_pair
 from blurid.rasters.variance import open_variance
 from blurid.result.layout import Layout
+from blurid.runtime.diagnostics import warn
 from blurid.runtime.errors import InputError
 
 
@@ -36,14 +38,13 @@ def open_inputs(
         second, more = open_measured(coarse, settings.band, settings, "the blurred image")
         stack.enter_context(second.raster)
         bands = _match_bands(first, second, isinstance(fine, Product) or bool(against), settings)
-        recovered = [
-            stack.enter_context(own_pixels(image.raster, chosen))
-            for image, chosen in zip((first, second), bands, strict=True)
-        ]
-        pair = pair_up(*recovered, ratio=settings.ratio)
+        both = own_pair(first.raster, bands[0], second.raster, bands[1])
+        pair = pair_up(*map(stack.enter_context, both), ratio=settings.ratio)
         stack.enter_context(pair.sharp)
         for image in (first, second) if pair.ratio == 1 else (second,):
             warn_if_lossy(image.raster)
+        for source in (fine, coarse):
+            warn_if_unmasked(source, mask)
         # Two bands of one product bring the same map of clouds.
         own = list({each.origin: each for each in own + more}.values())
         joined = summary = None
@@ -94,19 +95,52 @@ def _sharp_bands(
     """The bands to open the sharp image with. None is all of a file, or a product's finest."""
     if isinstance(blurred, Product) and not settings.band and len(blurred.bands) > 1:
         raise InputError(f"choose a band of {blurred.name} with --band: {blurred.contents()}")
+    if not isinstance(sharp, Product):
+        return settings.sharp_band if isinstance(settings.sharp_band, tuple) else None
+    other = blurred if isinstance(blurred, Product) else None
+    names = other.choose(settings.band or other.finest) if other else ()
     if isinstance(settings.sharp_band, tuple):
+        if other:
+            _check_colours(sharp, sharp.choose(settings.sharp_band), other, names)
         return settings.sharp_band
-    if settings.mixed or not isinstance(sharp, Product):
-        return None
-    kin = isinstance(blurred, Product) and sharp.mission == blurred.mission
-    if kin and isinstance(blurred, Product) and sharp.scene != blurred.scene:
-        return settings.band
-    if len(sharp.finest) > 1:
+    same = other is not None and sharp.scene == other.scene
+    if other and not (same or settings.mixed) and sharp.mission == other.mission:
+        return [_counterpart(sharp, other.bands[name]) for name in names]
+    # A band would explain itself, with no blur.
+    references = [name for name in sharp.references if not (same and name in names)]
+    if not references or (len(references) > 1 and not settings.mixed):
         raise InputError(
             f"choose a band of {sharp.name} with --sharp-band, or pass --sharp-band mix: "
             f"{sharp.contents()}"
         )
-    return None
+    return references
+
+
+def _counterpart(product: Product, band: Band) -> str:
+    """The band of `product` that has the same colour, or else the same name if none is known."""
+    if not band.colour:
+        return band.name
+    for name, other in product.bands.items():
+        if other.colour == band.colour:
+            return name
+    raise InputError(
+        f"{product.name} has no {band.colour} band to pair with {band.name}; choose one with "
+        f"--sharp-band: {product.contents()}"
+    )
+
+
+def _check_colours(
+    sharp: Product, against: Sequence[str], blurred: Product, names: Sequence[str]
+) -> None:
+    """One name for both images is meant as one colour."""
+    for name in sorted(set(against) & set(names)):
+        one, other = sharp.bands[name].colour, blurred.bands[name].colour
+        if one and other and one != other:
+            warn(
+                "colours-differ",
+                f"{name} is {one} in {sharp.name} and {other} in {blurred.name}; "
+                f"pass --sharp-band {other}",
+            )
 
 
 def _match_bands(

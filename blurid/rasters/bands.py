@@ -62,6 +62,8 @@ class Stacked(View):
             if (other.shape, other.georeference) != (first.shape, first.georeference):
                 raise InputError(f"{first.name} and {other.name} are not on one grid")
         self._sources, self.bands, self.rgb = sources, len(sources), False
+        self.masked = any(each.masked or each.nodata != first.nodata for each in sources)
+        self.lossy = any(source.lossy for source in sources)
         self.dtype = np.result_type(*(source.dtype for source in sources))
         self.scales = tuple(source.scales[0] for source in sources)
         self.offsets = tuple(source.offsets[0] for source in sources)

@@ -90,7 +90,11 @@ class Annotations(NamedTuple):
     control_crs: str | None = None
     rpcs: dict[str, str] | None = None
     """Rational polynomial coefficients, as GDAL names them."""
+    alpha: int | None = None
+    """The index, among the file's bands, of one that is tagged as alpha."""
     fits_header: str = ""
+    fits_extensions: bytes = b""
+    """The whole extensions that hold the lookup tables of its WCS."""
     extension: str = ""
     """The name of the FITS extension that holds the image."""
     companions: tuple[str, ...] = ()
@@ -118,9 +122,11 @@ class Raster(ABC):
     masked: bool = False
     """Whether pixels can be invalid though finite and not `nodata`: by alpha, mask or collar."""
     lossy: bool = False
-    """Whether it is known to be compressed as JPEG or as lossy WebP."""
+    """Whether it is known to be compressed with a loss of detail, as by JPEG."""
     rgb: bool = False
     """Whether the first three bands are marked as red, green and blue."""
+    curve: float | str | None = None
+    """The curve that the file's colour tag names, as ``--gamma`` takes it."""
     saturation: float | None = None
     """The stored value from which the source itself calls a pixel saturated."""
     band_names: tuple[str, ...] = ()
@@ -207,7 +213,7 @@ class View(Raster):
         self.georeference, self.rgb = source.georeference, source.rgb
         self.band_names, self.band_numbers = source.band_names, source.band_numbers
         self.saturation, self.bands_last = source.saturation, source.bands_last
-        self.annotations, self.lossy = source.annotations, source.lossy
+        self.annotations, self.lossy, self.curve = source.annotations, source.lossy, source.curve
 
     def _read(self, window: Window, bands: Sequence[int]) -> Patch:
         return self.source.read(window, bands)

@@ -76,7 +76,7 @@ class Cached(View):
         places = [cell.overlap(self.extent) for cell in window.cells(self._cell)]
         slot_bytes = math.prod(self._cell) * len(bands) * self.dtype.itemsize
         budget = _COSTLY_BYTES if self.costly else _DEFAULT_BYTES
-        capacity = max(self._reserved, len(places), budget // slot_bytes)
+        capacity = max(self._reserved, len(places), budget // slot_bytes, 4 * self.costly)
         shelf = self._shelf.get()
         every = tuple(range(self.bands))
         with shelf.lock:

@@ -22,7 +22,7 @@ class Linear(View):
 
     def __init__(self, source: Raster, gamma: float | str) -> None:
         super().__init__(source)
-        self._gamma, self._white = gamma, _white(source)
+        self._gamma, self._white, self.curve = gamma, _white(source), None
         self.dtype = np.result_type(source.dtype, np.float32)
         self.scales, self.offsets = (1.0,) * self.bands, (0.0,) * self.bands
         self.nodata, self.masked = None, source.masked or source.nodata is not None

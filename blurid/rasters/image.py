@@ -1,6 +1,7 @@
 """Opening one image as the options describe it: its bands, its valid pixels and its mask."""
 
 import math
+import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -10,6 +11,7 @@ from blurid.rasters import masks
 from blurid.rasters.bands import Stacked, Wanted, choose
 from blurid.rasters.base import Patch, Raster, View, Window
 from blurid.rasters.gamma import Linear
+from blurid.rasters.locations import Location, locate
 from blurid.rasters.masks import Mask
 from blurid.rasters.opening import Source, open_raster, open_stored
 from blurid.rasters.options import ImageOptions, PixelOptions
@@ -72,7 +74,9 @@ def open_image(
 ) -> Iterator[Image]:
     """An image to be measured. A product gives its finest bands and its own mask by default."""
     with ExitStack() as stack:
-        image, found = open_measured(find_product(source) or source, options.band, options, name)
+        product = find_product(source)
+        image, found = open_measured(product or source, options.band, options, name)
+        warn_if_unmasked(product, mask)
         stack.enter_context(image.raster)
         image = replace(image, raster=stack.enter_context(own_pixels(image.raster, image.bands)))
         if given := given_masks(mask, options, found):
@@ -106,6 +110,18 @@ def given_masks(mask: Source | None, options: PixelOptions, own: list[Mask]) -> 
     return [masks.decode(mask, options.mask_kind)]
 
 
+def warn_if_unmasked(source: object, mask: Source | None) -> None:
+    """For a mission's product, whose user may count on its map of clouds."""
+    if mask is not None or not isinstance(source, Product):
+        return
+    if source.mission and all(each.band for each in source.quality):
+        warn(
+            "no-cloud-mask",
+            f"{source.name} has no map of clouds that can be read; give one with --mask, or pass "
+            f"--mask {NO_MASK}",
+        )
+
+
 def warn_if_lossy(raster: Raster) -> None:
     """For an image whose finest detail is about to be measured."""
     if raster.lossy:
@@ -117,18 +133,32 @@ def warn_if_lossy(raster: Raster) -> None:
 
 
 def linear(raster: Raster, options: ImageOptions) -> Raster:
-    """`raster` in linear light."""
+    """`raster` in linear light, if the options name its curve."""
+    if options.gamma is None and raster.curve:
+        warn(
+            "tagged-gamma",
+            f"the colour tag of {raster.name} says that it stores light on a curve, which biases "
+            f"a blur; pass --gamma {raster.curve}, or --gamma 1 to take the values as they are",
+        )
     return raster if options.gamma in (None, 1) else Linear(raster, options.gamma)
 
 
 def open_bands(
-    source: Source | Product, wanted: Wanted | None, options: ImageOptions, name: str
+    source: Source | Product,
+    wanted: Wanted | None,
+    options: ImageOptions,
+    name: str,
+    *,
+    alpha_as_band: bool = False,
 ) -> tuple[Raster, tuple[int, ...]]:
     """An image with every pixel that it has, and the indexes of the wanted bands."""
     if isinstance(source, Product):
         names = source.choose(wanted) if wanted else source.finest
         return _open_product(source, names, options.nodata), tuple(range(len(names)))
-    raster = open_raster(source, nodata=options.nodata, band_axis=options.band_axis, name=name)
+    where: Source | Location = source
+    if alpha_as_band and isinstance(source, str | os.PathLike):
+        where = replace(locate(source), alpha_as_band=True)
+    raster = open_raster(where, nodata=options.nodata, band_axis=options.band_axis, name=name)
     return raster, choose(raster, wanted)
 
 
@@ -141,9 +171,16 @@ def _open_product(product: Product, names: tuple[str, ...], nodata: float | None
         )
     bands = [product.bands[name] for name in names]
     places = [product.bundle.locate(band.member) for band in bands]
-    raster: View = Stacked([open_stored(where, where.name).raster for where in places])
+    raster: View = Stacked(
+        [
+            open_stored(at, at.name).raster if product.counts else open_raster(at, nodata=nodata)
+            for at in places
+        ]
+    )
     raster.name = f"{names[0]} of {product.name}" if len(names) == 1 else product.name
     raster.band_names, raster.band_numbers = names, tuple(band.number for band in bands)
+    if not product.counts:
+        return raster
     raster.nodata = None if nodata is not None and math.isnan(nodata) else 0
-    raster.saturation = largest(raster.dtype)
+    raster.saturation = product.saturation or largest(raster.dtype)
     return Screened(raster, nodata, None)

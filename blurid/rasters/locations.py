@@ -4,9 +4,9 @@ import os
 import re
 import tarfile
 import zipfile
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
-from typing import Literal
+from typing import Any, Literal
 
 from blurid.runtime.errors import InputError, redacted
 
@@ -32,10 +32,16 @@ class Location:
     """What stood in brackets after the file's name."""
     inside: tuple[Path, str] | None = None
     """The archive of this machine that holds it, and its name there."""
+    alpha_as_band: bool = False
+    """Whether to read a band that is tagged as alpha like any other."""
+    behind: tuple[str, ...] = field(default=(), repr=False)
+    """The URLs that it reads, if it is a VRT."""
+    settings: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
+    """GDAL's, for whichever thread reads it."""
 
     @property
     def remote(self) -> bool:
-        return self.path is None and bool(_NETWORK.search(self.address))
+        return bool(self.behind or (self.path is None and _NETWORK.search(self.address)))
 
 
 def locate(source: str | os.PathLike[str]) -> Location:

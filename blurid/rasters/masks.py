@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from blurid.rasters.base import PIXEL_GRID, Georeference, Patch, Raster, View, Window
 from blurid.rasters.cache import Cached
-from blurid.rasters.mask_kinds import CLASSI, EXCLUDE, KINDS, USABLE, MaskKind, named_in
+from blurid.rasters.mask_kinds import EXCLUDE, FLAGS, KINDS, PROBABILITY, USABLE, MaskKind, named_in
 from blurid.rasters.opening import Source, open_stored
 from blurid.rasters.products.product import Product
 from blurid.rasters.products.sentinel2 import cloud_polygons
-from blurid.rasters.sampling import Unrepeated
+from blurid.rasters.sampling import Regridded
 from blurid.rasters.views import Screened
 from blurid.runtime.diagnostics import warn
 from blurid.runtime.errors import InputError, reading
@@ -98,9 +98,9 @@ def _guess_kind(mask: Raster) -> MaskKind:
     # A map of yes and no that was made from a provider's mask often keeps its name.
     screened = Screened(mask, None, None)
     patches = (screened.read(window, [0]) for window in _survey(mask))
-    if kind is not CLASSI and all(map(_is_binary, patches)):
-        remark = f"holds only yes and no, not {kind.meaning}, so {USABLE.meaning}"
-        kind = USABLE
+    if (kind is PROBABILITY or kind not in FLAGS) and all(map(_is_binary, patches)):
+        plain = EXCLUDE if kind is PROBABILITY else USABLE
+        remark, kind = f"holds only yes and no, not {kind.meaning}, so {plain.meaning}", plain
     else:
         remark = f"is read as {kind.meaning}, as its name suggests"
     advice = f"pass --mask-kind {kind.name} to confirm that, or another kind"
@@ -149,7 +149,7 @@ def _drawn(polygons: list[dict[str, Any]], image: Raster) -> Mask:
 
 def place(mask: Mask, image: Raster) -> Mask:
     """`mask` on the pixels of `image`. A pixel is usable if all of it is."""
-    if lies_on(mask := unrepeated(mask, image), image):
+    if lies_on(mask := on_own_grid(mask, image), image):
         return mask
     if mask.georeference is None or image.georeference is None:
         raise InputError(
@@ -158,9 +158,9 @@ def place(mask: Mask, image: Raster) -> Mask:
     return regridded(mask, mask.georeference, image, image.georeference)
 
 
-def unrepeated(mask: Mask, image: Raster) -> Mask:
-    """`mask`, moved to the own pixels of `image` if it lies on their repeats."""
-    if isinstance(image, Unrepeated) and lies_on(mask, image.source):
+def on_own_grid(mask: Mask, image: Raster) -> Mask:
+    """`mask`, moved to the own pixels of `image` if it lies on those of its file."""
+    if isinstance(image, Regridded) and lies_on(mask, image.source):
         return regridded(mask, PIXEL_GRID, image, image.grid(PIXEL_GRID))
     return mask
 

@@ -3,11 +3,12 @@
 import math
 import os
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Protocol, TypeAlias
 
 from blurid.rasters.base import Raster
-from blurid.rasters.cache import Cached
+from blurid.rasters.cache import LARGEST_CHUNK_BYTES, Cached
 from blurid.rasters.collar import without_collar
 from blurid.rasters.formats import containers
 from blurid.rasters.formats.arrays import ArrayRaster, is_instance
@@ -24,7 +25,7 @@ from blurid.runtime.errors import InputError, listing, reading
 # GDAL and astropy each take a third of a second to import, so only their own files do that.
 
 _TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_LARGEST_CACHED_CHUNK = 2048 * 2048  # In pixels. Arrays in larger chunks are sliced directly.
+_COSTLY_CHUNK = 2048 * 2048  # In pixels. The usual cache holds too few of any larger ones.
 
 
 class Sliceable(Protocol):
@@ -46,7 +47,7 @@ Source: TypeAlias = str | os.PathLike[str] | Raster | Sliceable | Picture
 
 
 def open_raster(
-    source: Source,
+    source: Source | Location,
     *,
     nodata: float | None = None,
     saturation: float | None = None,
@@ -100,9 +101,20 @@ def open_stored(source: Source | Location, name: str, band_axis: str | None = No
         raise InputError(f"{name} is a Dataset; give one of its variables: {variables}")
     labelled = is_instance(source, "xarray", "DataArray")
     array = (open_labelled if labelled else ArrayRaster)(source, name, band_axis)
-    if array.chunk and math.prod(array.chunk) <= _LARGEST_CACHED_CHUNK:
-        return Stored(Cached(array, array.chunk))
-    return Stored(array)
+    return Stored(_cached(array, array.chunk) if array.chunk else array)
+
+
+def _cached(array: Raster, chunk: tuple[int, int]) -> Raster:
+    """A slice of a chunk costs all of it, be it computed by Dask or unpacked by Zarr."""
+    if (size := math.prod(chunk) * array.dtype.itemsize) > LARGEST_CHUNK_BYTES:
+        warn(
+            "large-chunks",
+            f"{array.name} has chunks of {size >> 20:,} MB, too large to keep, so one may be "
+            "computed many times; give it chunks of about 2048 x 2048",
+        )
+        return array
+    array.costly = math.prod(chunk) > _COSTLY_CHUNK
+    return Cached(array, chunk)
 
 
 def files_of(*sources: object) -> list[Path]:
@@ -119,7 +131,9 @@ def files_of(*sources: object) -> list[Path]:
             files += [] if where.remote else [inner, *inner.parents]
             continue
         files.append(where.path)
-        if (where.path.is_dir() or "MTL" in where.path.name) and (product := find_product(source)):
+        if (not where.path.is_file() or "MTL" in where.path.name) and (
+            product := find_product(source)
+        ):
             members = [band.member for band in product.bands.values()]
             members += [mask.member for mask in product.quality]
             files += [product.bundle.path / member for member in members]
@@ -148,11 +162,13 @@ def _open_location(where: Location, band_axis: str | None) -> Stored:
         content = containers.unwrap(bundle, containers.only_image(bundle))
     elif magic.startswith(b"\x1f\x8b"):
         content = containers.gunzip(path, name)
+    elif magic.startswith(b"BZh"):
+        content = containers.bunzip(path, name)
     if content is not where or where.part is not None:
         return _open_content(content, where, band_axis)
     if magic.startswith(b"\x93NUMPY"):
         return Stored(open_npy(path, name, band_axis))
-    return (magic.startswith(_TIFF_MAGIC) and open_tiff(path, name)) or _open_with_gdal(where)
+    return (magic.startswith(_TIFF_MAGIC) and open_tiff(path, where)) or _open_with_gdal(where)
 
 
 def _open_content(content: Any, where: Location, band_axis: str | None) -> Stored:
@@ -163,6 +179,8 @@ def _open_content(content: Any, where: Location, band_axis: str | None) -> Store
         return Stored(open_fits(content, where.name, where.part))
     if where.part is not None:
         raise InputError(f"{where.name}: only a FITS file takes a name or a number in brackets")
+    if isinstance(content, Location):
+        content = replace(content, alpha_as_band=where.alpha_as_band)
     return open_stored(content, where.name, band_axis)
 
 

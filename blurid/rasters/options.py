@@ -7,7 +7,10 @@ from blurid.runtime.options import Options, option
 
 INPUTS = "Inputs"
 
-_MASK_KINDS = ("usable", "exclude", "scl", "qa-pixel", "fmask", "classi")
+_MASK_KINDS = (
+    *("usable", "exclude", "probability", "scl", "classi", "qualit", "fmask"),
+    *("qa-pixel", "qa-radsat", "bqa", "bqa-2013", "pixel-qa"),
+)
 
 
 @dataclass(frozen=True)

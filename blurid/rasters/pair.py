@@ -13,7 +13,7 @@ from blurid.rasters.base import PIXEL_GRID, Georeference, Raster, View, Window
 from blurid.rasters.cache import Cached
 from blurid.rasters.masks import Mask
 from blurid.rasters.opening import Source
-from blurid.rasters.sampling import Unrepeated, as_given
+from blurid.rasters.sampling import Regridded, as_given
 from blurid.rasters.views import Upright
 from blurid.runtime.diagnostics import warn
 from blurid.runtime.errors import InputError
@@ -56,11 +56,11 @@ def pair_up(sharp: Raster, blurred: Raster, *, ratio: int | None = None) -> Pair
     if found is None:
         ratio = _checked_ratio(*given, ratio)
         found = PIXEL_GRID, Georeference((ratio, 0.0, 0.0, 0.0, ratio, 0.0), None)
-        if not any(isinstance(each, Unrepeated) for each in own):
+        if not any(isinstance(each, Regridded) for each in own):
             size = pixel_size(blurred) or pixel_size(sharp, ratio)
             return Pair(sharp, blurred, ratio, (0.0, 0.0), size, False, None, found)
     fine, coarse = (
-        raster.grid(grid) if isinstance(raster, Unrepeated) else grid
+        raster.grid(grid) if isinstance(raster, Regridded) else grid
         for raster, grid in zip(own, found, strict=True)
     )
     return _pair_on_the_ground(sharp, fine, blurred, coarse, found[0])
@@ -119,7 +119,7 @@ def pixel_size(raster: Raster, ratio: int = 1) -> tuple[float, float] | None:
 def _pair_on_the_ground(
     sharp: Raster, fine: Georeference, blurred: Raster, coarse: Georeference, stored: Georeference
 ) -> Pair:
-    """`stored` is the grid of the sharp image with any repeats that it had."""
+    """`stored` is the grid of the sharp image as its file has it."""
     from blurid.rasters import grids, warping
 
     covered = grids.footprint(sharp.extent, fine, coarse)
@@ -133,7 +133,7 @@ def _pair_on_the_ground(
         )
     # An export in degrees has narrow pixels, of which only the longer side tells the resolution.
     exact, longer = math.sqrt(abs(np.linalg.det(steps))), np.linalg.norm(steps, axis=1).max()
-    if longer < _SMALLEST_RATIO and isinstance(sharp, Unrepeated):
+    if longer < _SMALLEST_RATIO and isinstance(sharp, Regridded):
         warn(
             "coarse-reference",
             f"the own pixels of {sharp.name} are larger than those of {blurred.name}, so its "
@@ -197,9 +197,9 @@ def open_mask(source: Source, pair: Pair, kind: str | None = None) -> Mask:
 def place_mask(mask: Mask, pair: Pair) -> Mask:
     """`mask` on the blurred image's grid. It has the size of either image, or its own place."""
     blurred, sharp = pair.blurred, pair.unwarped or pair.sharp
-    if masks.lies_on(mask := masks.unrepeated(mask, blurred), blurred):
+    if masks.lies_on(mask := masks.on_own_grid(mask, blurred), blurred):
         return mask
-    if masks.lies_on(mask := masks.unrepeated(mask, sharp), sharp):
+    if masks.lies_on(mask := masks.on_own_grid(mask, sharp), sharp):
         return masks.regridded(mask, pair.grids[0], blurred, pair.grids[1])
     grid = blurred.georeference
     if grid is None and sharp.georeference:

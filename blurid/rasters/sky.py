@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from astropy.io.fits import Header
+from astropy.io.fits import HDUList, Header, PrimaryHDU
 from astropy.utils.exceptions import AstropyWarning
 from astropy.wcs import WCS
 
@@ -12,6 +12,8 @@ from blurid.runtime.diagnostics import warn
 from blurid.runtime.errors import InputError, quiet
 
 _LATTICE = np.linspace(0, 1, 33)
+# The last is how wcslib reports some bad cards.
+_UNUSABLE = (ValueError, KeyError, TypeError, AttributeError, MemoryError)
 _WORTH_A_WORD = 0.5  # In blurred pixels.
 
 
@@ -21,14 +23,21 @@ def sharp_grid(sharp: Raster, blurred: Raster) -> Georeference | None:
     It is the affine map that best fits both systems, distortions included, where they overlap.
     None unless both images have a celestial system.
     """
-    with quiet(AstropyWarning):
-        fine, coarse = _system(sharp), _system(blurred)
-        if fine is None or coarse is None:
-            return None
-        from_sharp, from_blurred = (
-            _shared(sharp, fine, blurred, coarse),
-            _shared(blurred, coarse, sharp, fine),
+    try:
+        with quiet(AstropyWarning):
+            fine, coarse = _system(sharp), _system(blurred)
+            if fine is None or coarse is None:
+                return None
+            from_sharp = _shared(sharp, fine, blurred, coarse)
+            from_blurred = _shared(blurred, coarse, sharp, fine)
+    except _UNUSABLE as error:
+        warn(
+            "wcs-unused",
+            f"the WCS of {sharp.name} and {blurred.name} cannot be compared "
+            f"({' '.join(str(error).split())[:120]}), so their corners are taken to coincide; "
+            "pass --ratio to confirm that, or resample the sharp image onto the other",
         )
+        return None
     corners = np.vstack([from_sharp, from_blurred[:, [2, 3, 0, 1]]])
     design = np.column_stack([corners[:, :2], np.ones(len(corners))])
     terms, _, rank, _ = np.linalg.lstsq(design, corners[:, 2:])
@@ -49,10 +58,10 @@ def sharp_grid(sharp: Raster, blurred: Raster) -> Georeference | None:
 
 
 def _system(raster: Raster) -> Any | None:
-    try:
-        system = WCS(Header.fromstring(raster.annotations.fits_header), naxis=2)
-    except (ValueError, KeyError, MemoryError):  # The last is how wcslib reports some bad cards.
-        return None
+    notes = raster.annotations
+    header = Header.fromstring(notes.fits_header)
+    tables = HDUList.fromstring(PrimaryHDU().header.tostring().encode() + notes.fits_extensions)
+    system = WCS(header, tables, naxis=2)
     return system if system.has_celestial else None
 
 
@@ -60,6 +69,16 @@ def _shared(image: Raster, system: Any, other: Raster, others: Any) -> np.ndarra
     """Points of `image` that `other` shows too: x and y in the one, then in the other."""
     x, y = (axis.ravel() for axis in np.meshgrid(*(_LATTICE * n for n in image.shape[::-1])))
     # Astropy counts from the first pixel's centre, and a grid from its corner.
-    there = np.add(others.world_to_pixel(system.pixel_to_world(x - 0.5, y - 0.5)), 0.5).T
+    if _frame(system) == _frame(others):  # It need not be one that astropy knows, as the Sun's.
+        moved = others.world_to_pixel_values(*system.pixel_to_world_values(x - 0.5, y - 0.5))
+    else:
+        moved = others.world_to_pixel(system.pixel_to_world(x - 0.5, y - 0.5))
+    there = np.add(moved, 0.5).T
     inside = ((there > -1) & (there < np.add(other.shape[::-1], 1))).all(axis=1)
     return np.column_stack([x, y, there]).compress(inside, axis=0)
+
+
+def _frame(system: Any) -> tuple[object, ...]:
+    """What the two world coordinates mean."""
+    terms = system.wcs
+    return *(kind[:4] for kind in terms.ctype), terms.radesys, str(terms.equinox)

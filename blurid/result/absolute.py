@@ -139,7 +139,10 @@ def with_errors_of(
 
 
 def snr_of(found: Measurement) -> float:
-    """The standard deviation of a pair's blurred image over its noise."""
+    """The standard deviation of a pair's blurred image over its noise.
+
+    It stands in for the SNR of GIQE 5, which is for a set difference of reflectance.
+    """
     explained = min(max(found.r_squared, 0.0), 1 - 1e-8)
     return float((explained / (1 - explained)) ** 0.5)
 

@@ -1,7 +1,9 @@
-"""How many cores this process may use. Nothing here imports torch."""
+"""How many cores and how much memory this process may use. Nothing here imports torch."""
 
 import math
 import os
+import re
+from collections.abc import Iterator
 from pathlib import Path
 
 MOST_THREADS = 8
@@ -22,20 +24,47 @@ def library_threads() -> int:
     return min(cores(), MOST_THREADS, (stated.isdecimal() and int(stated)) or MOST_THREADS)
 
 
-def _quotas() -> list[float]:
-    """In cores: that of this process's control group and of each above it, in either version."""
-    quotas = []
+def free_host_memory() -> int:
+    """The bytes left by the machine, the control groups and ``ulimit``, whichever are fewest."""
+    import psutil
+
+    left = [psutil.virtual_memory().available, *_memory_left()]
+    if hasattr(psutil, "RLIMIT_AS"):
+        used = (process := psutil.Process()).memory_info()
+        for kind, size in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                left.append(limit - size)
+    return max(min(left), 0)
+
+
+def _quotas() -> Iterator[float]:
+    """In cores."""
+    for folder, old in _groups("cpu"):
+        names = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if old else ("cpu.max",)
+        words = " ".join(_text(folder / name) for name in names).split()
+        if len(words) == 2 and all(word.isdecimal() for word in words):
+            yield int(words[0]) / int(words[1])
+
+
+def _memory_left() -> Iterator[int]:
+    """A group's use includes cached files, which the system gives up on demand."""
+    for folder, old in _groups("memory"):
+        names = ("limit_in_bytes", "usage_in_bytes") if old else ("max", "current")
+        limit, used = (_text(folder / f"memory.{name}").strip() for name in names)
+        if limit.isdecimal():
+            lines = rf"^{'total_' * old}(?:in)?active_file (\d+)"
+            cached = sum(map(int, re.findall(lines, _text(folder / "memory.stat"), re.M)))
+            yield int(limit) - int(used or 0) + cached
+
+
+def _groups(controller: str) -> Iterator[tuple[Path, bool]]:
+    """This process's control group and each above it, and whether they are of version 1."""
     for line in _text(_MEMBERSHIP).splitlines():
         _, controllers, group = line.split(":", 2)
-        if controllers and "cpu" not in controllers.split(","):
-            continue
-        own = Path(group.lstrip("/"))
-        for folder in (_CGROUPS / controllers / part for part in (own, *own.parents)):
-            names = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
-            words = " ".join(_text(folder / name) for name in names).split()
-            if len(words) == 2 and all(word.isdecimal() for word in words):
-                quotas.append(int(words[0]) / int(words[1]))
-    return quotas
+        if not controllers or controller in controllers.split(","):
+            own = Path(group.lstrip("/"))
+            for part in (own, *own.parents):
+                yield _CGROUPS / controllers / part, bool(controllers)
 
 
 def _text(path: Path) -> str:

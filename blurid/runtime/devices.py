@@ -2,16 +2,18 @@
 
 import ctypes
 import math
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
-import psutil
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from blurid.runtime.cores import free_host_memory
+from blurid.runtime.diagnostics import warn
 from blurid.runtime.errors import InputError
 
 HOST = torch.device("cpu")
@@ -20,16 +22,35 @@ _CACHE_BYTES = 1 << 20
 
 
 def choose_device(name: str | torch.device) -> torch.device:
-    """The device called ``auto``, ``cpu``, ``cuda`` or ``cuda:N``, checked to exist."""
+    """The device called ``auto``, ``cpu``, ``cuda`` or ``cuda:N``, checked to work.
+
+    A GPU always gets its index, since each thread has a current device of its own.
+    """
     name = str(name).lower()
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
     kind, colon, index = name.partition(":")
-    if kind not in ("cpu", "cuda") or (colon and not index.isdecimal()):
+    if name != "auto" and (kind not in ("cpu", "cuda") or (colon and not index.isdecimal())):
         raise InputError(f"device must be auto, cpu, cuda or cuda:N, got {name!r}")
+    if kind == "cpu" or (name == "auto" and not torch.cuda.is_available()):
+        return HOST
     if kind == "cuda" and int(index or 0) >= (count := torch.cuda.device_count()):
         raise InputError(f"device {name} is not available: torch finds {count} CUDA devices")
-    return torch.device(name)
+    try:
+        device = torch.device("cuda", int(index) if index else _own_gpu())
+        torch.ones(1, device=device)  # Torch also counts cards that it has no kernels for.
+    except (RuntimeError, AssertionError) as error:
+        cause = f"torch cannot run on the GPU ({str(error).strip().splitlines()[0]})"
+        remedy = "install a build of torch for this card, or pass --device cpu"
+        if name != "auto":
+            raise InputError(f"device {name} is not available: {cause}; {remedy}") from error
+        warn("gpu-unusable", f"{cause}, so the CPU is used; {remedy}")
+        return HOST
+    return device
+
+
+def _own_gpu() -> int:
+    """The one that the calling thread has selected, or else the one that ``torchrun`` names."""
+    rank = int(os.environ.get("LOCAL_RANK", 0))
+    return torch.cuda.current_device() or rank % max(torch.cuda.device_count(), 1)
 
 
 def free_memory(device: torch.device) -> int:
@@ -38,7 +59,7 @@ def free_memory(device: torch.device) -> int:
         # The driver counts all that torch's allocator holds as used, though part of it is idle.
         idle = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + idle
-    return int(psutil.virtual_memory().available)
+    return free_host_memory()
 
 
 def batch_bytes(device: torch.device) -> int:
@@ -83,8 +104,12 @@ def download(*tensors: Tensor) -> list[NDArray[Any]]:
 
 @contextmanager
 def memory_advice(remedy: str) -> Iterator[None]:
-    """Turn a GPU's running out of memory into a `MemoryError` that says what to try."""
+    """Turn torch's running out of memory into a `MemoryError` that says what to try."""
     try:
         yield
     except torch.OutOfMemoryError as error:
         raise MemoryError(f"the GPU is out of memory; try {remedy}, or --device cpu") from error
+    except RuntimeError as error:
+        if "DefaultCPUAllocator" not in str(error):  # On the host it has no class of its own.
+            raise
+        raise MemoryError(f"out of memory; try {remedy}") from error

@@ -4,7 +4,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import TypeVar, cast
 
@@ -57,7 +57,9 @@ def own_settings() -> Iterator[None]:
 
     Torch's default number knows of no container's quota.
     """
-    with using_threads(min(own_threads(), cores())), torch.autocast("cpu", enabled=False):
+    with using_threads(min(own_threads(), cores())), ExitStack() as stack:
+        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+            stack.enter_context(torch.autocast(kind, enabled=False))
         yield
 
 
@@ -100,9 +102,20 @@ def in_threads(
     workers: int,
     start: Callable[[], None] | None = None,
 ) -> Generator[U, None, None]:
-    """As `map_ahead`, on this many threads, each of which first calls `start`."""
+    """As `map_ahead`, on this many threads, each of which first calls `start`.
+
+    They work on the caller's CUDA stream, so that what they queue is in order with its own work.
+    """
+    stream = torch.cuda.current_stream() if torch.cuda.is_initialized() else None
+
+    def begin() -> None:
+        if stream is not None:
+            torch.cuda.set_stream(stream)  # This selects its device too.
+        if start is not None:
+            start()
+
     pending: deque[Future[U]] = deque()
-    pool = ThreadPoolExecutor(workers, initializer=start)
+    pool = ThreadPoolExecutor(workers, initializer=begin)
     try:
         for item in items:
             pending.append(pool.submit(work, item))

@@ -100,7 +100,9 @@ class _Ranges(BaseHTTPRequestHandler):
         server, path = self.server, self.server.folder / self.path.partition("?")[0][1:]
         if not path.is_file():
             return self.send_error(404)
-        if server.failures:
+        if server.password and self.headers.get("Authorization") != server.password:
+            return self.send_error(401)
+        if server.failures and self.command in server.failing:
             server.failures -= 1
             return self.send_error(503)
         content, asked = path.read_bytes(), re.findall(r"\d+", self.headers.get("Range", ""))
@@ -124,6 +126,7 @@ def serving(folder):
     """A loopback server with range requests. It counts bytes `sent`, and has so many `failures`."""
     with ThreadingHTTPServer(("127.0.0.1", 0), _Ranges) as server:
         server.folder, server.sent, server.failures = folder, 0, 0
+        server.failing, server.password = ("HEAD", "GET"), None
         server.host = f"127.0.0.1:{server.server_port}"
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server

@@ -5,22 +5,24 @@ import json
 import tarfile
 import traceback
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
+import rasterio
 import xarray
 import zarr
 from cli.in_process import invoke
 from rasters.deliveries import BLURRED, SHARP, serving
-from rasters.files import check, fits_write, gdal_write, grid, pixels, read
+from rasters.files import check, fits_write, gdal_write, grid, holes, pixels, read
 
 from blurid.cli.estimate import estimate
 from blurid.rasters.base import Window
 from blurid.rasters.formats import gdal_calls
 from blurid.rasters.opening import files_of, open_raster
-from blurid.runtime.errors import InputError
+from blurid.runtime.errors import BluridWarning, InputError
 
 VALUES = pixels()
 COORDINATES = {"y": 4e6 - 5 - 10 * np.arange(70), "x": 5e5 + 5 + 10 * np.arange(90)}
@@ -168,3 +170,65 @@ def test_secrets_reach_no_error(server, name, prefix, capfd):
     with pytest.raises(InputError, match=f"{server.host}/{name}") as refusal:
         read(open_raster(url))
     assert "hush" not in "".join([*traceback.format_exception(refusal.value), *capfd.readouterr()])
+
+
+@pytest.mark.parametrize("failures", [1, 2, 3])
+@pytest.mark.parametrize("method", ["HEAD", "GET"])
+@pytest.mark.parametrize("in_vrt", [False, True])
+def test_the_first_requests_are_tried_again_too(server, method, failures, in_vrt):
+    url = f"http://{server.host}/a.tif"
+    server.failing, server.failures = [method], failures
+    check(vrt_of(url) if in_vrt else url, VALUES)
+    assert not server.failures
+
+
+def vrt_of(address, name="local.vrt"):
+    Path(name).write_text(
+        '<VRTDataset rasterXSize="90" rasterYSize="70"><VRTRasterBand dataType="UInt16" band="1">'
+        f"<SimpleSource><SourceFilename>{'/vsicurl/' * ('://' in address)}{address}"
+        "</SourceFilename></SimpleSource></VRTRasterBand></VRTDataset>"
+    )
+    return name
+
+
+@pytest.mark.parametrize("name", ["gone.tif", "a.tif"])
+def test_the_secrets_under_nested_vrts_reach_no_error(server, name, capfd):
+    server.failures = 1000
+    path = vrt_of(vrt_of(f"http://{server.host}/{name}?a=hush&amp;sig=hush"), "outer.vrt")
+    with pytest.raises(InputError, match=r"outer\.vrt") as refusal:
+        read(open_raster(path))
+    assert "hush" not in "".join([*traceback.format_exception(refusal.value), *capfd.readouterr()])
+
+
+@pytest.mark.parametrize("query", ["", "?sig=hush"])
+def test_a_url_has_the_mask_beside_it(server, query):
+    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=False):
+        gdal_write("m.tif", VALUES, mask=holes(), **grid())
+    assert Path("m.tif.msk").exists()
+    check(f"http://{server.host}/m.tif{query}", VALUES, holes())
+
+
+def test_a_url_has_its_header_and_its_auxiliary_file(server):
+    gdal_write("e.img", VALUES, "ENVI", **grid())
+    assert check(f"http://{server.host}/e.img", VALUES).georeference.transform[0] == 10
+    Path("a.tif.aux.xml").write_text(
+        f'<PAMDataset><PAMRasterBand band="1"><NoDataValue>{VALUES[0, 30, 40]}</NoDataValue>'
+        "</PAMRasterBand></PAMDataset>"
+    )
+    check(f"http://{server.host}/a.tif", VALUES, VALUES[0, 30, 40] != VALUES)
+    with pytest.warns(BluridWarning, match=r"a\.tif\.aux\.xml cannot be read through a signed"):
+        check(f"http://{server.host}/a.tif?sig=hush", VALUES)
+
+
+def test_the_callers_environment_holds_in_the_threads_that_read(server):
+    server.password = "Bearer hush"
+
+    def work():  # Only in the main thread does rasterio set options for the whole process.
+        with rasterio.Env(GDAL_HTTP_HEADERS="Authorization: Bearer hush"):
+            raster = open_raster(f"http://{server.host}/big.tif", nodata=0)
+            with ThreadPoolExecutor(1) as reader:
+                return reader.submit(read, raster).result()[0]
+
+    gdal_write("big.tif", values := pixels(shape=(300, 300)))
+    with ThreadPoolExecutor(1) as caller:
+        assert (caller.submit(work).result() == values).all()

@@ -21,6 +21,9 @@ TABLES = [
     ("T18SVG_20160112_SCL_20m.tif", "scl", SCL),
     ("LC08_L1TP_014034_QA_PIXEL.TIF", "qa-pixel", QA_PIXEL),
     ("HLS.S30.T18SVG.2016012T155612.v2.0.Fmask.tif", "fmask", FMASK),
+    ("MSK_CLDPRB_20m.tif", "probability", {0: True, 20: True, 21: False, 100: False}),
+    ("MSK_QUALIT_B04.tif", "qualit", {0: True, 1: False}),
+    ("LC08_L1TP_014034_QA_RADSAT.TIF", "qa-radsat", {0: True, 1: False}),
 ]
 
 
@@ -33,7 +36,7 @@ def usable(source, kind=None):
 def test_a_providers_mask_is_known_by_its_name_or_its_kind(tmp_path, name, kind, table):
     values, expected = np.array([[list(table)]], "u2"), list(table.values())
     assert usable(values, kind) == usable(values.astype("f4"), kind) == expected
-    labelled = xarray.DataArray(values[0], dims=("y", "x"), name=kind.replace("-", "_"))
+    labelled = xarray.DataArray(values[0], dims=("y", "x"), name=name.rpartition(".")[0])
     for source in (gdal_write(tmp_path / name, values), labelled):
         with pytest.warns(BluridWarning, match=f"is read as .* --mask-kind {kind}"):
             assert usable(source) == expected

@@ -13,7 +13,7 @@ from rasters.deliveries import (
     packed,
     sentinel2,
 )
-from rasters.files import gdal_open, read
+from rasters.files import gdal_open, gdal_write, grid, read
 
 import blurid
 from blurid import InputError
@@ -132,3 +132,88 @@ def test_the_real_layouts(real_data, pattern, band, count):
     assert len(find_product(source).bands) == count
     masked, unmasked = (usable(source, mask, band=band)[1].sum() for mask in (None, "none"))
     assert 0 <= masked < unmasked
+
+
+def band_files(folder, images, **options):
+    folder.mkdir(exist_ok=True)
+    for name, image in images.items():
+        place = grid(10 * len(SHARP) // len(image))
+        gdal_write(folder / name, image[None].astype("i2"), **place, **options)
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("pattern", "names"),
+    [
+        ("{}.tif", ("B08", "B8A")),
+        ("farm_2020_{}_10m.tiff", ("pan", "nir08")),
+        ("IMG_0007_{}.tif", ("left", "right")),
+    ],
+)
+def test_a_folder_has_a_band_for_each_file(tmp_path, pattern, names):
+    band_files(tmp_path, dict(zip(map(pattern.format, names), (SHARP, COARSE), strict=True)))
+    (tmp_path / "preview.png").write_bytes(b"not read")
+    assert find_product(tmp_path).contents() == "{} at 10 m; {} at 20 m".format(*names)
+    assert (usable(tmp_path, band=names[1])[0] == COARSE.astype("i2")).all()
+    assert sharp_bands(tmp_path, tmp_path, band=names[1]) == names[:1]
+
+
+def test_hls_brings_its_fill_and_its_clouds_and_one_of_several_is_named(tmp_path):
+    image = np.where(RECORDED, COARSE - 3000, -9999)
+    image[0, 0] = 0
+    for day in ("001", "006"):
+        start = f"HLS.L30.T18SVG.2020{day}T155651.v2.0"
+        files = {"B04": image, "B05": COARSE, "Fmask": 64 + 2 * ~CLEAR, "SZA": COARSE}
+        band_files(tmp_path, {f"{start}.{k}.tif": v for k, v in files.items()}, nodata=-9999)
+    with pytest.raises(InputError, match="several products") as refusal:
+        find_product(tmp_path)
+    source = str(refusal.value).split("'")[1]
+    assert list(find_product(source).bands) == ["B04", "B05"]
+    assert (usable(source, band="red")[1] == CLEAR & RECORDED).all()
+
+
+def test_a_safe_of_tiffs_with_the_names_of_2016(tmp_path):
+    safe = sentinel2(tmp_path, "L1C before 2022")
+    for file in safe.rglob("*.jp2"):
+        with gdal_open(file) as band:
+            values = np.where(band.read() == 65535, 32767, band.read())
+            gdal_write(file.with_suffix(".tif"), values, crs=band.crs, transform=band.transform)
+        file.unlink()
+    name = "S2A_OPER_MSK_CLOUDS_MPS__20160717T125454_A005581_T35SLC_B00_MSIL1C.gml"
+    clouds = (old := next(safe.rglob("*.gml"))).rename(old.with_name(name))
+    assert (usable(safe, band="B8A")[1] == CLEAR & RECORDED).all()
+    clouds.unlink()
+    with pytest.warns(blurid.BluridWarning, match="no map of clouds"):
+        usable(safe, band="B8A")
+    assert (usable(safe, "none", band="B8A")[1] == RECORDED).all()
+
+
+@pytest.mark.parametrize(
+    ("scene", "band", "flags", "clear", "cloudy"),
+    [
+        ("LC08_L1TP_014034_20160112_20170405_01_T1", "B4", "BQA", 2720, (2800, 2976, 6816)),
+        ("LC80140342016012LGN00", "B4", "BQA", 20480 + 16, (53248, 28672, 61440)),
+        ("LC08_L1TP_014034_20160112_20170405_01_T1", "sr_band4", "pixel_qa", 322, (480, 328, 834)),
+    ],
+)
+def test_older_landsats_bring_their_clouds(tmp_path, scene, band, flags, clear, cloudy):
+    quality = np.where(CLEAR, clear, np.resize(cloudy, CLEAR.shape))
+    for end, image in ((band, COARSE), (flags, quality)):
+        gdal_write(tmp_path / f"{scene}_{end}.TIF", image[None].astype("u2"), **grid(30))
+    assert (usable(tmp_path, band="red")[1] == CLEAR).all()
+
+
+def test_two_landsats_pair_by_colour(tmp_path):
+    eight, seven = landsat(tmp_path / "8"), landsat(tmp_path / "7", LANDSAT.replace("C08", "E07"))
+    assert sharp_bands(eight, seven, band="B3") == ("B4",)
+    with pytest.raises(InputError, match="no nir band to pair with B4"):
+        sharp_bands(eight, seven, band="B4")
+    with pytest.warns(blurid.BluridWarning, match="B4 is red in .* and nir in"):
+        sharp_bands(eight, seven, band="B4", sharp_band="B4")
+
+
+def test_a_mix_has_neither_heat_nor_the_blurred_band_in_it(tmp_path):
+    scene = LANDSAT.replace("L1TP", "L2SP")
+    ends = ("SR_B3", "SR_B4", "SR_B5", "ST_B10", "QA_PIXEL")
+    band_files(tmp_path, {f"{scene}_{end}.TIF": 32 * (COARSE // 32) for end in ends})
+    assert sharp_bands(tmp_path, tmp_path, band="SR_B5", sharp_band="mix") == ("B3", "B4")

@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 import rasterio
 import tifffile
-from rasters.files import SHAPE, check, gdal_open, gdal_write, holes, pixels
+from rasters.files import SHAPE, check, gdal_open, gdal_write, holes, pixels, read
 from scipy.ndimage import gaussian_filter
 from support import scene
 
 from blurid.rasters import collar
+from blurid.rasters.image import open_bands
 from blurid.rasters.opening import open_raster
+from blurid.rasters.options import ImageOptions
 from blurid.runtime.errors import BluridWarning, InputError
 
 LOWEST = float(np.finfo("f4").min)
@@ -183,3 +185,11 @@ def test_a_black_background_is_not_a_collar(kind):
     }[kind]
     assert not image[-8:, -1].any()
     check(image, image[None])
+
+
+@pytest.mark.parametrize(("name", "driver"), [("a.tif", "GTiff"), ("a.png", "PNG")])
+def test_alpha_can_be_had_as_a_band(tmp_path, name, driver):
+    path = gdal_write(tmp_path / name, values := pixels("u1", 4), driver)
+    for as_band, bands in ((False, 3), (True, 4)):
+        raster, _ = open_bands(path, None, ImageOptions(), "", alpha_as_band=as_band)
+        assert raster.annotations.alpha == 3 and (read(raster)[0] == values[:bands]).all()

@@ -35,8 +35,8 @@ class ArrayRaster(Raster):
             axes = band_axis_of(shape, name, axes, habit=_FIRST if _is_tensor(array) else None)
         if 0 in shape:
             raise InputError(f"{name} is empty: its shape is {shape}")
-        self._array = array.detach() if _is_tensor(array) else array
-        self._axes, self._rank, self.bands_last = axes, len(shape), axes == _LAST
+        self.array = array.detach() if _is_tensor(array) else array
+        self.layout, self._rank, self.bands_last = axes, len(shape), axes == _LAST
         self.name, self.shape = name, (shape[axes.rows], shape[axes.columns])
         self.bands = 1 if axes.bands is None else shape[axes.bands]
         self.scales, self.offsets = (1.0,) * self.bands, (0.0,) * self.bands
@@ -56,10 +56,10 @@ class ArrayRaster(Raster):
         # Slices are the only index that every kind of array takes.
         if list(bands) == list(range(bands[0], bands[-1] + 1)):
             cuts = dict(
-                zip(self._axes, (slice(bands[0], bands[-1] + 1), *window.slices()), strict=True)
+                zip(self.layout, (slice(bands[0], bands[-1] + 1), *window.slices()), strict=True)
             )
-            piece = _to_numpy(self._array[tuple(cuts.get(n, slice(1)) for n in range(self._rank))])
-            ordered = np.moveaxis(piece, self._axes[1:], (-2, -1))
+            piece = _to_numpy(self.array[tuple(cuts.get(n, slice(1)) for n in range(self._rank))])
+            ordered = np.moveaxis(piece, self.layout[1:], (-2, -1))
             return ordered.reshape(len(bands), window.rows, window.columns)
         planes = [self._slice(window, [band]) for band in bands]
         joined = np.concatenate([np.asarray(plane) for plane in planes])

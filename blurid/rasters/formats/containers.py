@@ -1,8 +1,10 @@
-"""Files and folders that wrap an image: archives, gzip and Zarr."""
+"""Files and folders that wrap an image: archives, gzip, bzip2 and Zarr."""
 
+import bz2
 import gzip
 import io
 import json
+from collections.abc import Iterable
 from importlib.util import find_spec
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -19,20 +21,26 @@ _FITS = (".fits", ".fit", ".fts", ".fz")
 _OWN = (*_FITS, ".npy")  # The formats that GDAL lacks.
 _IMAGES = (*_OWN, ".tif", ".tiff", ".jp2", ".img", ".vrt", ".nc", ".h5", ".hdf5", ".ntf")
 _PICTURES = (".png", ".jpg", ".jpeg", ".webp", ".bmp", ".gif")
+SUFFIXES = (*_IMAGES, ".fits.gz", ".fits.bz2"), _PICTURES
+
+
+def images_among(names: Iterable[str]) -> list[str]:
+    """By their suffixes. Pictures beside an image in a measuring format are previews."""
+    names = [name for name in names if not PurePosixPath(name).name.startswith(".")]
+    found = ([name for name in names if name.lower().endswith(ends)] for ends in SUFFIXES)
+    return next(filter(None, found), [])
 
 
 def only_image(bundle: Bundle) -> str:
-    """The member that is an image. Pictures beside one in a measuring format are previews."""
-    for suffixes in (_IMAGES, _PICTURES):
-        images = [m for m in bundle.members if PurePosixPath(m).suffix.lower() in suffixes]
-        if len(images) == 1:
-            return images[0]
-        if images:
-            raise InputError(
-                f"{bundle.name} holds {len(images)} images, {listing(images)}; name one as in "
-                f"'/vsi{bundle.kind}/{bundle.name}/{images[0]}'"
-            )
-    raise InputError(f"{bundle.name} is an archive with no image in it")
+    """The member that is an image."""
+    if not (images := images_among(bundle.members)):
+        raise InputError(f"{bundle.name} is an archive with no image in it")
+    if len(images) > 1:
+        raise InputError(
+            f"{bundle.name} holds {len(images)} images, {listing(images)}; name one as in "
+            f"'/vsi{bundle.kind}/{bundle.name}/{images[0]}'"
+        )
+    return images[0]
 
 
 def unwrap(bundle: Bundle, member: str) -> Location | bytes | np.ndarray[Any, Any]:
@@ -70,9 +78,23 @@ def gunzip(path: Path, name: str) -> Location | bytes:
             content = file.read(LARGEST_CHUNK_BYTES + 1)
             if len(content) <= LARGEST_CHUNK_BYTES:
                 return content
-    raise InputError(
+    raise _too_large(name, "gunzip")
+
+
+def bunzip(path: Path, name: str) -> bytes:
+    """The FITS file in a bzip2 one. Nothing can seek in those."""
+    with bz2.open(path) as file:
+        if (start := file.read(len(FITS_MAGIC))) != FITS_MAGIC:
+            raise InputError(f"{name} is packed by bzip2, and is no FITS file; run bunzip2 on it")
+        if len(content := start + file.read(LARGEST_CHUNK_BYTES)) > LARGEST_CHUNK_BYTES:
+            raise _too_large(name, "bunzip2")
+    return content
+
+
+def _too_large(name: str, command: str) -> InputError:
+    return InputError(
         f"{name} can only be read whole, and is above the limit of "
-        f"{LARGEST_CHUNK_BYTES >> 20} MB; run gunzip on it"
+        f"{LARGEST_CHUNK_BYTES >> 20} MB; run {command} on it"
     )
 
 

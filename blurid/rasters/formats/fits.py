@@ -31,6 +31,7 @@ _SCIENCE = ("SCI", "IMAGE", "SCIENCE")
 _COMPANION = re.compile(
     r"ERR|DQ|VAR|IVAR|INVVAR|WHT|WGT|WEIGHT|MA?SK|UNCERT|CON|CTX|BPM|RMS|SIGMA|FLAG"
 )
+_TABLES = ("WCSDVARR", "D2IMARR", "WCS-TAB")  # The extensions that a WCS looks values up in.
 _ABOUT_STORAGE = ("BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", "EXTNAME", "EXTVER")
 
 
@@ -58,6 +59,7 @@ def open_fits(source: Path | bytes, name: str, part: str | None) -> Raster:
             require_size(name, size, start + unit.fileinfo()["datSpan"] - 2879)
             check_chunk(name, math.prod(map(int, unit.tile_shape)) * dtype.itemsize)
             packed = _Packed(source, name, number, unit, dtype)
+            packed.lossy = _drops_detail(source, number)
             raster: Raster = Cached(packed, packed.tile)
         else:
             require_size(name, size, start + math.prod(shape) * dtype.itemsize)
@@ -67,7 +69,9 @@ def open_fits(source: Path | bytes, name: str, part: str | None) -> Raster:
                 raster = ArrayRaster(np.ndarray(shape, dtype, source, start), name, "first")
         raster = _described(raster, header, units[0].header)
         raster.annotations = raster.annotations._replace(
-            extension=unit.name.upper(), companions=_companions(units, number, name, part)
+            fits_extensions=_tables(units, source),
+            extension=unit.name.upper(),
+            companions=_companions(units, number, name, part),
         )
         return raster
 
@@ -106,7 +110,27 @@ def _choose(units: Any, name: str, part: str | None, size: int) -> int:
 
 
 def _is_image(unit: Any) -> bool:
-    return bool(unit.is_image and len(unit.shape) >= 2 and all(unit.shape))
+    is_image = unit.is_image and len(unit.shape) >= 2 and all(unit.shape)
+    return bool(is_image and unit.name.upper() not in _TABLES)
+
+
+def _tables(units: Any, source: Path | bytes) -> bytes:
+    """As they are stored."""
+    places = [unit.fileinfo() for unit in units if unit.name.upper() in _TABLES]
+    stored = b""
+    with source.open("rb") if isinstance(source, Path) else io.BytesIO(source) as file:
+        for at in places:
+            file.seek(at["hdrLoc"])
+            stored += file.read(at["datLoc"] + at["datSpan"] - at["hdrLoc"])
+    return stored
+
+
+def _drops_detail(source: Path | bytes, number: int) -> bool:
+    """HCOMPRESS with a scale rounds away faint detail. Other codecs at most add white noise."""
+    file = source if isinstance(source, Path) else io.BytesIO(source)
+    header = fits.getheader(file, number, disable_image_compression=True)
+    settings = {header[key]: header.get(f"ZVAL{key[5:]}") for key in header["ZNAME*"]}
+    return bool(header["ZCMPTYPE"].startswith("HCOMPRESS") and settings.get("SCALE"))
 
 
 def _described(raster: Raster, header: Any, primary: Any) -> Raster:

@@ -1,9 +1,11 @@
 """The formats that GDAL reads, through rasterio, and what it knows of a file's metadata."""
 
+import base64
 import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,12 +15,15 @@ from rasterio.errors import RasterioIOError
 
 from blurid.rasters.base import Annotations, Georeference, Patch, Raster, Window
 from blurid.rasters.cache import Cached, check_chunk
+from blurid.rasters.curves import tagged_curve
+from blurid.rasters.formats import remote
 from blurid.rasters.formats.arrays import readable_type
-from blurid.rasters.formats.gdal_calls import attempt, opened, quietly
+from blurid.rasters.formats.gdal_calls import attempt, callers_settings, opened, quietly
 from blurid.rasters.locations import Location
 from blurid.rasters.resources import PerProcess
-from blurid.rasters.views import Stored, Upright, WithAlpha
+from blurid.rasters.views import Stored, Upright, WithAlpha, WithMask
 from blurid.runtime.cores import library_threads
+from blurid.runtime.diagnostics import warn
 from blurid.runtime.errors import InputError, listing, redacted
 
 _SEQUENTIAL = ("PNG", "JPEG", "GIF", "WEBP")  # Drivers that can only decode from the start.
@@ -50,7 +55,24 @@ def describe(raster: Raster, dataset: Any) -> None:
 
 def open_gdal(where: Location) -> Stored:
     """Anything that GDAL has a driver for. Of a container, its one image."""
-    return attempt(where, lambda: _open(where))
+    behind = tuple(remote.servers_behind(where.path)) if where.path else ()
+    where = replace(where, behind=behind, settings=callers_settings())
+    beside = remote.side_files(where) if where.remote and not behind else {}
+    mask = None
+    if "?" in where.address:  # GDAL looks for none beside a signed URL.
+        mask = beside.pop("msk", None)
+        for place in beside.values():
+            warn(
+                "side-file-unread",
+                f"{place.name} cannot be read through a signed URL, so what it says of the image "
+                "is missing; download both, or give an s3://, gs:// or az:// address",
+            )
+    elif beside:
+        where = remote.with_side_files(where, beside)
+    raster, palette = attempt(where, lambda: _open(where))
+    if mask is not None:
+        raster = WithMask(raster, attempt(mask, lambda: _open(mask)).raster)
+    return Stored(raster, palette)
 
 
 def _open(where: Location) -> Stored:
@@ -71,7 +93,7 @@ def _open(where: Location) -> Stored:
         raise
     with dataset:
         if not dataset.count:
-            return _open(Location(_only_subdataset(dataset, where), where.name))
+            return _open(replace(where, address=_only_subdataset(dataset, where), path=None))
         if dataset.width <= 4 < min(dataset.count, dataset.height):
             raise InputError(
                 f"{where.name} has its bands last, where GDAL takes them for columns; "
@@ -79,7 +101,9 @@ def _open(where: Location) -> Stored:
             )
         raster: Raster = _Dataset(where, dataset)
         if dataset.count > 1 and ColorInterp.alpha in dataset.colorinterp:
-            raster = WithAlpha(raster, dataset.colorinterp.index(ColorInterp.alpha))
+            alpha = dataset.colorinterp.index(ColorInterp.alpha)
+            raster.annotations = raster.annotations._replace(alpha=alpha)
+            raster = raster if where.alpha_as_band else WithAlpha(raster, alpha)
         assert raster.chunk is not None
         raster = Cached(raster, raster.chunk)
         orientation = dataset.tags().get("EXIF_Orientation", "1")
@@ -114,6 +138,16 @@ def _is_lossy(dataset: Any) -> bool:
     return "JPEG" in tags.get("COMPRESSION", "") or tags.get("COMPRESSION_REVERSIBILITY") == "LOSSY"
 
 
+def _curve(dataset: Any) -> float | str | None:
+    tags = dataset.tags(ns="COLOR_PROFILE")
+    return tagged_curve(
+        base64.b64decode(tags.get("SOURCE_ICC_PROFILE", "")),
+        srgb=tags.get("SOURCE_ICC_PROFILE_NAME") == "sRGB",
+        png_gamma=float(tags.get("PNG_GAMMA", 0)),
+        exif_space=dataset.tags().get("EXIF_ColorSpace"),
+    )
+
+
 class _Handle:
     """An open dataset, which one thread at a time may read, and the bytes read from it so far."""
 
@@ -129,7 +163,7 @@ class _Dataset(Raster):
         # OpenJPEG would start a thread for every core of the machine, whatever the quota.
         threads = {"GDAL_NUM_THREADS": str(library_threads())}
         self._options = threads if _is_jpeg_2000(dataset) else {}
-        self.lossy = _is_lossy(dataset)
+        self.lossy, self.curve = _is_lossy(dataset), _curve(dataset)
         self.costly = where.remote or _is_jpeg_2000(dataset)
         self.name, self.shape, self.bands = name, dataset.shape, dataset.count
         types = ["complex64" if kind.startswith("complex") else kind for kind in dataset.dtypes]

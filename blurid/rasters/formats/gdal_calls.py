@@ -5,6 +5,7 @@ import re
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import reduce
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -20,16 +21,17 @@ T = TypeVar("T")
 # Otherwise a truncated JPEG or PNG is read without complaint, and its lost rows are made up.
 _STRICT = {"GDAL_ERROR_ON_LIBJPEG_WARNING": True, "GDAL_PNG_WHOLE_IMAGE_OPTIM": False}
 _ARCHIVES = {"CPL_VSIL_GZIP_WRITE_PROPERTIES": False}  # Else GDAL leaves an index beside the input.
-# Looking for sidecars takes a dozen requests, during which rasterio stops every other thread.
+LISTING = "GDAL_DISABLE_READDIR_ON_OPEN"
 # A connection that stalls counts as failed. The user's own settings win.
 _NETWORK = {
-    "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",
     "GDAL_HTTP_CONNECTTIMEOUT": "20",
     "GDAL_HTTP_LOW_SPEED_TIME": "30",
     "GDAL_HTTP_LOW_SPEED_LIMIT": "1",
 }
 _PAUSES = (0.25, 1.0, 3.0)  # In seconds, before each further try.
-_FINAL = re.compile(r"response code: 40[0134]|not recognized as")
+_FINAL = re.compile(
+    r"response code: 40[0134]"
+)  # GDAL calls a first read that fails "not recognized".
 
 
 @contextmanager
@@ -45,19 +47,31 @@ def opened(address: Path | str) -> Any:
         return rasterio.open(address)
 
 
+def callers_settings() -> dict[str, Any]:
+    """Those of the `rasterio.Env` that this thread is in, which no other thread would see."""
+    return dict(rasterio.env.getenv()) if rasterio.env.hasenv() else {}
+
+
+def is_set(name: str) -> bool:
+    return name in os.environ or name in callers_settings()
+
+
 def attempt(where: Location, action: Callable[[], T], **options: Any) -> T:
     """`action` in GDAL's environment for `where`. Over a network it gets a few more tries."""
-    options |= _NETWORK if where.remote else {}
-    options = {k: v for k, v in options.items() if k not in os.environ} | _STRICT | _ARCHIVES
+    if where.remote:
+        options |= _NETWORK | ({} if where.behind else {LISTING: "EMPTY_DIR"})
+    options = {k: v for k, v in options.items() if k not in os.environ}
+    options |= where.settings | _STRICT | _ARCHIVES
     if not where.remote:
-        with reading(where.name), rasterio.Env(**options):
+        with reading(where.name), _environment(options):
             return action()
     for pause in (*_PAUSES, None):
         try:
-            with rasterio.Env(**options):
+            with _environment(options):
                 return action()
         except (RasterioError, CPLE_BaseError) as error:
-            cause = redacted(" ".join(str(error.__cause__ or error).split()), where.address)
+            cause = " ".join(str(error.__cause__ or error).split())
+        cause = reduce(redacted, (where.address, *where.behind), cause)
         if pause is None or _FINAL.search(cause):
             break
         time.sleep(pause)
@@ -65,3 +79,10 @@ def attempt(where: Location, action: Callable[[], T], **options: Any) -> T:
     # Raised out here, it has no context that could show the address.
     tries = f" in {len(_PAUSES) + 1} tries" if pause is None else ""
     raise InputError(f"cannot read {where.name}{tries}: {cause}")
+
+
+@contextmanager
+def _environment(options: dict[str, Any]) -> Iterator[None]:
+    with rasterio.Env():
+        rasterio.env.setenv(**options)  # `Env` itself refuses the keys of a caller's AWS session.
+        yield

@@ -6,10 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from blurid.rasters.base import Raster
+from blurid.rasters.curves import tagged_curve
 from blurid.rasters.formats.arrays import ArrayRaster
 from blurid.rasters.views import WithAlpha
 from blurid.runtime.errors import InputError
 
+_EXIF, _COLOUR_SPACE = 0x8769, 0xA001
 _AS_THEY_ARE = ("L", "LA", "RGB", "RGBA", "I", "I;16", "I;16L", "I;16B", "F")
 
 
@@ -18,6 +20,12 @@ def open_picture(picture: Any, name: str) -> Raster:
     shown = _shown(picture)
     raster: Raster = ArrayRaster(np.asarray(shown), name, "last")
     raster.rgb = shown.mode.startswith("RGB")
+    raster.curve = tagged_curve(
+        picture.info.get("icc_profile"),
+        srgb="srgb" in picture.info,
+        png_gamma=picture.info.get("gamma"),
+        exif_space=picture.getexif().get_ifd(_EXIF).get(_COLOUR_SPACE),
+    )
     raster.lossy = picture.format in ("JPEG", "MPO")
     return WithAlpha(raster, raster.bands - 1) if shown.mode.endswith("A") else raster
 

@@ -81,7 +81,7 @@ class StoredRaster(ArrayRaster):
     """A `StoredArray` as an image."""
 
     def close(self) -> None:
-        self._array.unmap()
+        self.array.unmap()
 
 
 def open_npy(path: Path, name: str, band_axis: str | None) -> Raster:

@@ -12,6 +12,7 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TIFF, TiffFile, Tiff
 
 from blurid.rasters.base import Raster
 from blurid.rasters.cache import LARGEST_CHUNK_BYTES, Cached, check_chunk
+from blurid.rasters.curves import tagged_curve
 from blurid.rasters.formats.segments import TiffPages
 from blurid.rasters.locations import Location
 from blurid.rasters.resources import require_size
@@ -34,8 +35,9 @@ _COLOUR_SPACES = (
 )
 
 
-def open_tiff(path: Path, name: str) -> Stored | None:
+def open_tiff(path: Path, where: Location) -> Stored | None:
     """The main image of a TIFF, or None if tifffile cannot tell how its pixels are laid out."""
+    name = where.name
     with TiffFile(path) as tiff:
         if not tiff.pages:
             raise InputError(f"{name} is truncated or empty: it holds no image")
@@ -49,22 +51,24 @@ def open_tiff(path: Path, name: str) -> Stored | None:
             check_chunk(name, pages.chunk_bytes)
         if decodable and not (pages.chunk and pages.chunk_bytes > LARGEST_CHUNK_BYTES):
             _describe(pages, page, path)
-            raster = _with_validity(pages, tiff, path)
+            raster = _with_validity(pages, tiff, path, where.alpha_as_band)
         else:
             from blurid.rasters.formats.gdal import open_gdal
 
-            raster = open_gdal(Location(str(path), name, path)).raster
+            raster = open_gdal(where).raster
         raster = _upright(raster, page)
         raster.lossy = _is_lossy(tiff)
+        raster.curve = tagged_curve(page.tags.valueof("InterColorProfile"))
         return Stored(raster, _palette(page, raster))
 
 
-def _with_validity(raster: Raster, tiff: TiffFile, path: Path) -> Raster:
+def _with_validity(raster: Raster, tiff: TiffFile, path: Path, alpha_as_band: bool) -> Raster:
     """`raster` behind a cache, and valid only where its alpha and its mask say so."""
     page = tiff.pages.first
     for position, kind in enumerate(page.extrasamples, -len(page.extrasamples)):
         if kind in _ALPHA and raster.bands == page.samplesperpixel > 1:
-            raster = WithAlpha(raster, raster.bands + position)
+            raster.annotations = raster.annotations._replace(alpha=raster.bands + position)
+            raster = raster if alpha_as_band else WithAlpha(raster, raster.bands + position)
     raster = _cached(raster)
     mask = _mask(tiff, path, raster.name)
     if mask and mask.shape != raster.shape:

@@ -1,9 +1,10 @@
-"""Landsat Collection 2, Level-1 and Level-2."""
+"""Landsat Level-1 of any collection, and Level-2 of Collection 2."""
 
 import re
 
 from blurid.rasters.locations import Bundle
-from blurid.rasters.mask_kinds import QA_PIXEL, saturation_bit
+from blurid.rasters.mask_kinds import named_in, saturation_bit
+from blurid.rasters.products.colours import sensor_of
 from blurid.rasters.products.product import Band, Product, Quality, only_one
 
 _IMAGE = re.compile(r"((?:.*/)?L([COTEM])\d[^/]*?)_(?:S[RT]_)?(B(\d+)(_VCID_\d)?)\.TIFF?", re.I)
@@ -17,19 +18,20 @@ def recognise(bundle: Bundle) -> Product | None:
     if not images:
         return None
     only_one(bundle, [found[1] for found in images], "give the MTL file of one")
-    bands = []
+    bands, (_, colours) = [], sensor_of(scene := images[0][1])
     for found in images:
         name = found[3].upper()
         number = _HIGH_GAIN if name.endswith("VCID_2") else int(found[4])
         metres = 60 if found[2].upper() == "M" else 15 if number == _PANCHROMATIC else 30
-        bands.append(Band(name, number, metres, found[0]))
+        bands.append(Band(name, number, metres, found[0], colours.get(number, "")))
     bands.sort(key=lambda band: band.number)
 
     members = {member.upper(): member for member in bundle.members}
     quality = []
-    if clouds := members.get(f"{images[0][1]}_QA_PIXEL.TIF".upper()):
-        quality.append(Quality(clouds, QA_PIXEL))
-    if flags := members.get(f"{images[0][1]}_QA_RADSAT.TIF".upper()):
+    for end in ("QA_PIXEL", "BQA"):
+        if clouds := members.get(f"{scene}_{end}.TIF".upper()):
+            quality.append(Quality(clouds, named_in(clouds.rpartition("/")[2])))
+    if flags := members.get(f"{scene}_QA_RADSAT.TIF".upper()):
         flagged = [band for band in bands if band.number in _FLAGGED]
         quality += [Quality(flags, saturation_bit(b.number - 1), b.name) for b in flagged]
     return Product(bundle, "Landsat", {band.name: band for band in bands}, tuple(quality))

@@ -1,16 +1,25 @@
-"""Pixels that are not what they seem: raw colour mosaics, and pixels repeated by an export."""
+"""Pixels that are not what they seem: raw colour mosaics, repeats, and exports in degrees."""
 
 from collections.abc import Sequence
 from itertools import islice
 
 from blurid.rasters.base import Raster, Window
 from blurid.rasters.sampling import carriers
-from blurid.rasters.sampling.recovered import Recovered, probes
+from blurid.rasters.sampling.degrees import Squared, in_degrees, surplus
+from blurid.rasters.sampling.recovered import Recovered, Regridded, probes
 from blurid.rasters.sampling.repeats import Lattice, Unrepeated, find_repeats
 from blurid.runtime.diagnostics import warn
 from blurid.runtime.errors import listing
 
-__all__ = ["Recovered", "Unrepeated", "as_given", "on_own_pixels", "own_pixels", "own_window"]
+__all__ = [
+    "Recovered",
+    "Regridded",
+    "as_given",
+    "on_own_pixels",
+    "own_pair",
+    "own_pixels",
+    "own_window",
+]
 
 _PROBE = 96
 _UNREPEATED = Lattice(), Lattice()
@@ -19,7 +28,20 @@ _UNREPEATED = Lattice(), Lattice()
 def own_pixels(raster: Raster, bands: Sequence[int] | None = None) -> Raster:
     """`raster`, or a `Recovered` view of it if these bands need one. A diagnostic then says so."""
     bands = range(raster.bands) if bands is None else bands
-    return _unrepeated(raster, bands) or _demosaiced(raster, bands) or raster
+    found = (recover(raster, bands) for recover in (_unrepeated, _squared, _demosaiced))
+    return next(filter(None, found), raster)
+
+
+def own_pair(
+    sharp: Raster, sharp_bands: Sequence[int], blurred: Raster, bands: Sequence[int]
+) -> tuple[Raster, Raster]:
+    """`own_pixels` for a pair. In degrees, both images are resampled alike, or neither is."""
+    blurred = _unrepeated(blurred, bands) or _squared(blurred, bands, sharp) or blurred
+    if isinstance(blurred, Squared) and in_degrees(sharp):
+        return Squared(sharp, blurred.factor), blurred
+    if not isinstance(blurred, Recovered):
+        blurred = _demosaiced(blurred, bands) or blurred
+    return _unrepeated(sharp, sharp_bands) or _demosaiced(sharp, sharp_bands) or sharp, blurred
 
 
 def as_given(raster: Raster) -> Raster:
@@ -63,6 +85,17 @@ def _unrepeated(raster: Raster, bands: Sequence[int]) -> Raster | None:
         "kernels and figures are in those larger pixels",
     )
     return Unrepeated(raster, lattices)
+
+
+def _squared(raster: Raster, bands: Sequence[int], sharp: Raster | None = None) -> Raster | None:
+    if (factor := surplus(raster, bands[0], sharp)) is None:
+        return None
+    warn(
+        "narrow-pixels",
+        f"{raster.name} was resampled to degrees, with {factor:.2f} columns to a square pixel, so "
+        "kernels and figures are in square pixels; they include the blur of that resampling",
+    )
+    return Squared(raster, factor)
 
 
 def _demosaiced(raster: Raster, bands: Sequence[int]) -> Raster | None:

@@ -55,7 +55,8 @@ class Colours:
         return replace(grey, filters=grey._design(balanced))
 
     def balanced(self, mosaic: Array) -> Array:
-        return mosaic * tiled(self.gains, mosaic.shape) + tiled(self.offsets, mosaic.shape)
+        gains, offsets = (tiled(each, mosaic.shape) for each in (self.gains, self.offsets))
+        return np.asarray(mosaic * gains + offsets)
 
     def green(self, mosaic: Array) -> Array:
         """Right from `REACH` pixels inside its border."""

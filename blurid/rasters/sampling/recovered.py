@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from blurid.rasters.base import Patch, Raster, View, Window
+from blurid.rasters.base import Georeference, Patch, Raster, View, Window
 
 Plane = tuple[Window, NDArray[Any], NDArray[np.bool_]]
 """Where one band was read, its values, and which are valid."""
@@ -27,6 +27,14 @@ class Recovered(View):
     @abstractmethod
     def variance(self, of_source: Raster) -> Raster:
         """The variance of this view's pixels."""
+
+
+class Regridded(Recovered):
+    """One whose pixels are larger than its source's."""
+
+    @abstractmethod
+    def grid(self, stored: Georeference) -> Georeference:
+        """Where these pixels lie, if the source's lie on `stored`."""
 
 
 def probes(raster: Raster, band: int, side: int) -> Iterator[Plane]:

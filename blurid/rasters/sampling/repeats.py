@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from blurid.rasters.base import Annotations, Georeference, Patch, Raster, Window
-from blurid.rasters.sampling.recovered import Plane, Recovered, probes
+from blurid.rasters.sampling.recovered import Plane, Regridded, probes
 
 _PROBE = 96
 _FEWEST_LEVELS = 16  # A drawing of flat shapes has fewer, and its pixels are its own.
@@ -23,7 +23,7 @@ class Lattice(NamedTuple):
     start: int = 0
     """0, or less if the image begins part of the way into an own pixel."""
 
-    def index(self, pixels: Any) -> Any:
+    def own(self, pixels: Any) -> Any:
         return (pixels - self.start) // self.step
 
 
@@ -82,7 +82,7 @@ def _has_runs(steps: NDArray[Any]) -> bool:
     return bool((counts[1:] + counts[:-1]).max() > 0.95 * len(runs))
 
 
-class Unrepeated(Recovered):
+class Unrepeated(Regridded):
     """One of each block of equal pixels, in its place on the ground."""
 
     def __init__(self, source: Raster, lattices: tuple[Lattice, Lattice]) -> None:
@@ -97,7 +97,6 @@ class Unrepeated(Recovered):
         self.annotations = Annotations()  # They count in the source's pixels.
 
     def grid(self, stored: Georeference) -> Georeference:
-        """Where these pixels lie, if the source's lie on `stored`."""
         a, b, c, d, e, f = stored.transform
         (rows, top), (columns, left) = self.lattices
         x, y = c + a * left + b * top, f + d * left + e * top
@@ -105,14 +104,14 @@ class Unrepeated(Recovered):
 
     def under(self, window: Window) -> Window:
         (top, bottom), (left, right) = (
-            (lattice.index(window[axis]), lattice.index(window[axis] + window[axis + 2] - 1) + 1)
+            (lattice.own(window[axis]), lattice.own(window[axis] + window[axis + 2] - 1) + 1)
             for axis, lattice in enumerate(self.lattices)
         )
         return Window(top, left, bottom - top, right - left)
 
     def stored(self, values: NDArray[Any], window: Window) -> Patch:
         rows, columns = (
-            lattice.index(window[axis] + np.arange(window[axis + 2]))
+            lattice.own(window[axis] + np.arange(window[axis + 2]))
             for axis, lattice in enumerate(self.lattices)
         )
         rows, columns, bands = rows - rows[0], columns - columns[0], range(self.bands)

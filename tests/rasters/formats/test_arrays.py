@@ -1,5 +1,6 @@
 """Arrays, tensors and other things that can be sliced."""
 
+import dask.array
 import numpy as np
 import pytest
 import torch
@@ -129,3 +130,16 @@ def test_a_window_wholly_outside_is_not_valid():
 def test_what_is_no_image_is_refused(array, cause):
     with pytest.raises(InputError, match=f"^the sharp image .*{cause}"):
         open_raster(array, name="the sharp image")
+
+
+def test_a_large_dask_chunk_is_computed_once():
+    computed = []
+
+    def compute():
+        computed.append(True)
+        return np.ones((2100, 2100), "u1")
+
+    raster = open_raster(dask.array.from_delayed(dask.delayed(compute)(), (2100, 2100), "u1"))
+    before = len(computed)
+    assert all(read(raster, Window(n, n, 50, 50))[0].all() for n in range(0, 2000, 200))
+    assert len(computed) <= min(before + 1, 2)

@@ -1,9 +1,11 @@
 """FITS as observatories deliver it, written and read back by astropy."""
 
+import bz2
+
 import numpy as np
 import pytest
 from astropy.io import fits
-from astropy.wcs import WCS
+from astropy.wcs import WCS, DistortionLookupTable
 from rasters.deliveries import BLURRED, KERNEL, SHARP
 from rasters.files import check, holes, pixels, read
 from support import error
@@ -14,6 +16,7 @@ from blurid.rasters.formats import containers
 from blurid.rasters.image import open_image
 from blurid.rasters.opening import open_raster
 from blurid.rasters.options import PixelOptions
+from blurid.rasters.pair import pair_up
 
 EXACT = {"size": 5, "lam": 0}
 
@@ -104,3 +107,57 @@ def test_no_output_replaces_the_file_behind_an_extension(tmp_path):
     path = write(tmp_path / "a.fits", fits.ImageHDU(SHARP))
     with pytest.raises(InputError, match="also an input"):
         blurid.simulate(f"{path}[1]", "identity", output=path, overwrite=True)
+
+
+def test_bzip2(tmp_path):
+    packed = bz2.compress(write(tmp_path / "a.fits", fits.ImageHDU(SHARP)).read_bytes())
+    (path := tmp_path / "a.fits.bz2").write_bytes(packed)
+    check(path, SHARP[None])
+    path.write_bytes(packed[:-100])
+    with pytest.raises(InputError, match="damaged or truncated"):
+        open_raster(path)
+
+
+@pytest.mark.parametrize(
+    ("codec", "scale"), [("HCOMPRESS_1", 4), ("HCOMPRESS_1", 0), ("RICE_1", 0)]
+)
+def test_only_hcompress_with_a_scale_is_lossy(tmp_path, codec, scale):
+    unit = fits.CompImageHDU(SHARP.astype("i2"), compression_type=codec, hcomp_scale=scale)
+    assert open_raster(write(tmp_path / "a.fz", unit)).lossy == bool(scale)
+
+
+def on_sky(path, image, kinds=("RA---TAN", "DEC--TAN"), frame="ICRS", move=0, table=None):
+    system = WCS(naxis=2)
+    system.wcs.ctype, system.wcs.cdelt, system.wcs.crpix = kinds, [1e-4, 1e-4], [50 - move, 50]
+    system.wcs.radesys = frame
+    if table:
+        shift = DistortionLookupTable(np.full((4, 4), 7, "f4"), (1, 1), (1, 1), (50, 50))
+        zero = DistortionLookupTable(np.zeros((4, 4), "f4"), (1, 1), (1, 1), (50, 50))
+        setattr(system, f"{table}1", shift), setattr(system, f"{table}2", zero)
+    units = system.to_fits(relax=True)
+    units[0].data = image
+    units.writeto(path)
+    return path
+
+
+@pytest.mark.parametrize(
+    "how",
+    [
+        {"table": "cpdis"},
+        {"table": "det2im"},
+        {"move": 7, "kinds": ("HPLN-TAN", "HPLT-TAN"), "frame": ""},
+        {"move": 7, "frame": "GAPPT"},
+    ],
+)
+def test_every_kind_of_wcs_places_a_pair(tmp_path, how):
+    same = {key: how[key] for key in ("kinds", "frame") if key in how}
+    sharp = on_sky(tmp_path / "s.fits", SHARP, **same)
+    blurred = on_sky(tmp_path / "b.fits", BLURRED[:, 7:], **how)
+    assert pair_up(open_raster(sharp), open_raster(blurred)).origin == pytest.approx((0, 7))
+
+
+def test_systems_that_cannot_be_compared_are_named(tmp_path):
+    sun = on_sky(tmp_path / "s.fits", SHARP, ("HPLN-TAN", "HPLT-TAN"), "")
+    with pytest.warns(BluridWarning, match="cannot be compared"):
+        pair = pair_up(open_raster(sun), open_raster(on_sky(tmp_path / "b.fits", BLURRED)))
+    assert pair.origin == (0, 0)

@@ -3,14 +3,16 @@
 import numpy as np
 import pytest
 import torch
-from PIL import Image, ImageOps
+from PIL import Image, ImageCms, ImageOps, PngImagePlugin
 from rasters.deliveries import KERNEL, SHARP
 from rasters.files import check, gdal_write, holes, pixels, read
 from support import convolve, error
 
 import blurid
 from blurid import BluridWarning, InputError
+from blurid.rasters.image import open_image
 from blurid.rasters.opening import open_raster
+from blurid.rasters.options import PixelOptions
 
 RGB = np.moveaxis(pixels("u1", 3), 0, -1)
 
@@ -145,3 +147,45 @@ def test_measuring_a_jpeg_gives_a_warning(tmp_path):
     with Image.open(path) as picture:
         fits = blurid.estimate(SHARP, picture, size=5, lam=0), blurid.measure(path)
     assert all("has lossy compression" in fit.warnings[0] for fit in fits)
+
+
+def png_chunk(kind, content):
+    chunks = PngImagePlugin.PngInfo()
+    chunks.add(kind, content)
+    return {"pnginfo": chunks}
+
+
+def exif_srgb():
+    tags = Image.Exif()
+    tags[0x8769] = {0xA001: 1}
+    return {"exif": tags}
+
+
+PROFILE = {"icc_profile": ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()}
+
+
+@pytest.mark.parametrize(
+    ("name", "tags", "curve"),
+    [
+        ("a.png", png_chunk(b"sRGB", b"\0"), "srgb"),
+        ("a.png", png_chunk(b"gAMA", (45455).to_bytes(4)), 2.2),
+        ("a.png", png_chunk(b"gAMA", (100_000).to_bytes(4)), None),
+        ("a.png", {}, None),
+        ("a.png", PROFILE, "srgb"),
+        ("a.jpg", PROFILE, "srgb"),
+        ("a.tif", PROFILE, "srgb"),
+        ("a.jpg", exif_srgb(), "srgb"),
+    ],
+)
+def test_a_colour_tag_gives_a_notice_that_names_the_option(tmp_path, name, tags, curve):
+    Image.fromarray(RGB).save(path := tmp_path / name, **tags)
+    with Image.open(path) as picture:
+        assert open_raster(path).curve == open_raster(picture).curve == curve
+    with open_image(path, PixelOptions(gamma=1)):
+        pass
+    if curve:
+        with (
+            pytest.warns(BluridWarning, match=f"--gamma {curve},"),
+            open_image(path, PixelOptions()),
+        ):
+            pass
