@@ -41,8 +41,6 @@ class Fit:
     """For `blurid.refit`. A kernel file does not hold them."""
     diagnostics: list[Diagnostic] = member(default_factory=list, repr=False)
     """The `warnings`, each with its stable `code` and its `band`."""
-    luminance: Measurement | None = member(default=None, repr=False)
-    """The figures of a colour target's luminance."""
 
     @property
     def field(self) -> KernelField:
@@ -77,7 +75,6 @@ class Fit:
             "bands": [asdict(band) for band in self.bands],
             "warnings": list(self.warnings),
             "diagnostics": list(map(asdict, self.diagnostics)),
-            "luminance": self.luminance and asdict(self.luminance),
             "layout": asdict(self.layout),
             "origin": self.origin,
         }
@@ -112,6 +109,6 @@ def read_fit(path: PathLike) -> Fit | None:
         layout = Layout(**record["layout"])
         kernel = layout.shaped(torch.from_numpy(taps))
         bands = [Measurement.of(band) for band in record["bands"]]
-        luminance = Measurement.of(record["luminance"]) if record.get("luminance") else None
-        fit = Fit(kernel, bands, [], layout, record["origin"], luminance=luminance)
-        return with_diagnostics(fit, diagnostics_of(record))
+        return with_diagnostics(
+            Fit(kernel, bands, [], layout, record["origin"]), diagnostics_of(record)
+        )
