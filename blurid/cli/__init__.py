@@ -5,12 +5,19 @@ from typing import NoReturn
 import click
 
 from blurid import __version__
-from blurid.cli import deblur, demo, estimate, measure, simulate
+from blurid.cli import batch, deblur, demo, estimate, measure, simulate
 from blurid.cli.shared import run
 
 
 @click.group(
-    commands=[demo.demo, estimate.estimate, measure.measure, simulate.simulate, deblur.deblur],
+    commands=[
+        demo.demo,
+        estimate.estimate,
+        measure.measure,
+        simulate.simulate,
+        deblur.deblur,
+        batch.batch,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="blurid")

@@ -1,5 +1,6 @@
 """``blurid demo``."""
 
+from datetime import date, timedelta
 from pathlib import Path
 
 import click
@@ -42,6 +43,8 @@ def demo(output: Path, device: str, overwrite: bool) -> None:
     blurred, kernel, kernels, report, deblurring, edges = paths = [output / name for name in _NAMES]
     for path in paths:
         check_output(path, overwrite=overwrite)
+    if (archive := output / "archive").exists():
+        check_output(archive / "report.html", overwrite=overwrite)
 
     import numpy as np
     import tifffile
@@ -80,4 +83,34 @@ def demo(output: Path, device: str, overwrite: bool) -> None:
     click.echo("4. No reference: the blur of B08 itself, from the edges of its fields.\n")
     alone = blurid.measure(_SHARP, window=_FIELDS, report=edges, overwrite=True, device=device)
     click.echo(f"{summarise(alone)}\nSee {edges}\n")
+
+    click.echo("5. An archive: twelve scenes of three years, whose blur grows by 5% a year.\n")
+    _archive(archive, device)
     click.echo("Contains modified Copernicus Sentinel data 2016.")
+
+
+def _archive(folder: Path, device: str) -> None:
+    """A scene every quarter. One of them is out of focus."""
+    import tifffile
+
+    import blurid
+    from blurid.batch.run import run_batch
+    from blurid.batch.tasks import Task
+
+    make_folder(scenes := folder / "scenes")
+    ground, lines = tifffile.imread(_SHARP), ["sharp,blurred,date"]
+    for n in range(12):
+        day = date(2022, 1, 1) + timedelta(91 * n)
+        width = 1.05 ** (91 * n / 365.25) * (1.25 if n == 7 else 1)
+        top, left = 200 * (n // 4), 200 * (n % 4)
+        tifffile.imwrite(sharp := scenes / f"{day}-sharp.tif", ground[top:, left:][:200, :200])
+        kernel, blurred = f"gaussian:{1.2 * width},{width}", scenes / f"{day}.tif"
+        blurid.simulate(
+            sharp, kernel, noise=_NOISE, seed=n, output=blurred, overwrite=True, device=device
+        )
+        lines.append(f"{sharp.name},{blurred.name},{day}")
+    (listing := scenes / "pairs.csv").write_text("\n".join(lines) + "\n")
+    task = Task("estimate", {"size": "13", "device": device}, folder)
+    outcome = run_batch(task, [str(listing)], jobs=0, overwrite=True)
+    assert outcome is not None
+    click.echo(f"{outcome.in_words()}\nSee {folder / 'report.html'}\n")

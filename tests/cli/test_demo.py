@@ -16,6 +16,9 @@ def test_the_demo_estimates_reports_and_restores(tmp_path):
     alone = out.partition("4. No reference")[2]
     assert 1.1 < float(re.search(r"FWHM, px +(\d\.\d+)", alone)[1]) < 1.7
     assert "The edges on the image" in (tmp_path / "demo" / "edges.html").read_text("utf-8")
+    assert "12 scenes, 1 standing out" in out
+    rate, spread = map(float, re.search(r"vertical FWHM \+(\S+) ± (\S+)% a year", out).groups())
+    assert abs(rate - 5) < 3 * spread < 1.5
     for name in ("kernels.png", "deblurring.png"):
         assert imread(tmp_path / "demo" / name).std() > 0.05
 
