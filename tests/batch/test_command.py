@@ -160,8 +160,10 @@ def test_no_query_reaches_any_file_or_stream(tmp_path):
     assert b"hush" not in written + str(outcome).encode()
 
 
-def records():
-    return list(Path("out/.blurid/scenes").glob("[!.]*.json"))
+@pytest.fixture
+def server(tmp_path):
+    with serving(tmp_path) as server:
+        yield server
 
 
 def wait_for(condition):
@@ -172,33 +174,38 @@ def wait_for(condition):
     pytest.fail("it never happened")
 
 
-def test_kills_lose_nothing_and_ranks_give_the_same_table(tmp_path):
-    """A worker is killed, and then the whole run. Two ranks take it up."""
-    arguments = ["batch", "estimate", make_archive(tmp_path, 16, 96), "--size", 11, "-q"]
-    arguments += ["--lambda", 0, "--overwrite", "--device", "cpu"]
+def test_kills_lose_nothing_and_ranks_give_the_same_table(tmp_path, server):
+    """Two scenes hang on a server. At one the worker is killed, and at the other the whole run."""
+    text = (listing := make_archive(tmp_path, 10, 96)).read_text()
+    for name in ("sharp1.tif", "sharp4.tif"):
+        text = text.replace(name, f"http://{server.host}/{listing.parent.name}/{name}")
+    listing.write_text(text)
+    arguments = ["batch", "estimate", listing, "--size", 11, "--lambda", 0, "--overwrite", "-q"]
+    arguments += ["--device", "cpu"]
     command = [sys.executable, "-m", "blurid", *map(str, arguments), "-o", "out", "-j", "1"]
-    with psutil.Popen(command, stderr=subprocess.DEVNULL) as process:
-        wait_for(records)
-        (worker,) = (each for server in process.children() for each in server.children())
+    server.awake.clear()
+    with psutil.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        wait_for(lambda: "sharp1.tif.msk" in server.asked)
+        (worker,) = (each for child in process.children() for each in child.children())
         worker.kill()
-        done = len(records())
-        wait_for(lambda: len(records()) > done + 2)
-        family = process.children(recursive=True)
+        wait_for(lambda: "sharp4.tif.msk" in server.asked)
         process.kill()
-    wait_for(lambda: not any(p.is_running() and p.status() != "zombie" for p in family))
-    kept = [json.loads(file.read_text()) for file in records()]
-    assert not Path("out/results.csv").exists() and sum(bool(r["error"]) for r in kept) <= 1
-    before = {r["outputs"]["output"]: times()[r["outputs"]["output"]] for r in kept if r["outputs"]}
+        server.awake.set()
+        # The stream ends when the last of its processes has.
+        assert (
+            "error: " + str(listing.parent / "blurred1.tif: its process") in process.stderr.read()
+        )
+    before = times()
     Path("out/.blurred9-0123456789.tif.01234567.part.tif").touch()
 
     launcher = ["-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
     ranks = run_python(*launcher, "--nproc-per-node=2", "-m", "blurid", *arguments, "-o", "out")
     assert ranks.returncode == 0, ranks.stderr
-    assert ranks.stdout.count(f"16 scenes, {len(before)} done earlier") == 1
-    assert before.items() <= times().items() and len(times()) == 16
+    assert ranks.stdout.count("10 scenes, 3 done earlier") == 1
+    assert len(before.items() & times().items()) == 3 and len(times()) == 10
     assert invoke(cli, *arguments, "-o", "alone", "-j", 0).status == 0
     for shared, alone in zip(table(), table("alone/results.csv"), strict=True):
         assert shared["output"] == alone["output"]
         assert float(shared["fwhm_vertical"]) == pytest.approx(float(alone["fwhm_vertical"]), 1e-4)
     trend = table("out/trends.csv")[0]
-    assert abs(float(trend["per_year"]) - 5) < 3 * float(trend["per_year_error"]) < 1.5
+    assert abs(float(trend["per_year"]) - 5) < 3 * float(trend["per_year_error"]) < 2

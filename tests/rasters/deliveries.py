@@ -98,6 +98,8 @@ class _Ranges(BaseHTTPRequestHandler):
 
     def _answer(self, body):
         server, path = self.server, self.server.folder / self.path.partition("?")[0][1:]
+        server.asked.add(path.name)
+        server.awake.wait()
         if not path.is_file():
             return self.send_error(404)
         if server.password and self.headers.get("Authorization") != server.password:
@@ -127,7 +129,12 @@ def serving(folder):
     with ThreadingHTTPServer(("127.0.0.1", 0), _Ranges) as server:
         server.folder, server.sent, server.failures = folder, 0, 0
         server.failing, server.password = ("HEAD", "GET"), None
+        server.asked, server.awake = set(), threading.Event()
+        server.awake.set()
         server.host = f"127.0.0.1:{server.server_port}"
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-        yield server
-        server.shutdown()
+        try:
+            yield server
+        finally:
+            server.awake.set()
+            server.shutdown()
