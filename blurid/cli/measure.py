@@ -25,9 +25,17 @@ from blurid.single_image.settings import Settings
 @click.argument("image", type=SOURCE)
 @flag("Outputs", "-o", "--output", type=FILE, help="The kernel file: .tif, .fits or .npy.")
 @flag("Outputs", "--report", type=FILE, help="Also write an HTML page on the image quality.")
+@flag("Outputs", "--table", type=FILE, help="Also write a CSV row for each edge, star or line.")
+@flag(
+    "Outputs",
+    "--curves",
+    type=FILE,
+    help="Also write the MTF, line spread and edge response as CSV.",
+)
 @flag("Outputs", "--json", "as_json", is_flag=True, help="Print one JSON object, not a summary.")
 @flags_of(Settings)
 @mask_option
+@flag("Inputs", "--variance", type=SOURCE, help="A map of each pixel's noise variance, or none.")
 @device_option
 @config_option
 @overwrite_option
@@ -40,7 +48,7 @@ def measure(image: str, as_json: bool, quiet: bool, **options: Any) -> None:
     """
     config = click.get_current_context().meta.get("config")
     # The API checks these too, but only after the seconds that torch takes to load.
-    for path in filter(None, (options["output"], options["report"])):
+    for path in filter(None, map(options.get, ("output", "report", "table", "curves"))):
         check_output(path, overwrite=options["overwrite"], inputs=(image, config))
 
     from blurid.single_image import api

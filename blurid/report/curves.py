@@ -1,18 +1,22 @@
 """The report's curves."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from blurid.report.plots import AXES, panel, with_legend
+from blurid.report.plots import panel, with_legend
+from blurid.result.features import Profile
 from blurid.result.measurement import Measurement
 from blurid.result.quality import FREQUENCIES, Array
+from blurid.result.wording import AXES
+
+_MOST_DOTS = 6000
 
 
-def mtf(found: Measurement) -> Figure:
-    """A curve is dashed where it is assumed or not measurable."""
+def mtf(found: Measurement, pitch: Sequence[float] | None = None) -> Figure:
+    """A curve is dashed where it is assumed or not measurable. `pitch` is in micrometres."""
     figure, axes = panel()
     limits = found.corrections.measurable if found.corrections else [0.5, 0.5]
     for axis, name in enumerate(AXES):
@@ -28,10 +32,11 @@ def mtf(found: Measurement) -> Figure:
     axes.set(xlabel="cycles per pixel", ylabel="MTF", xlim=(0, 0.5))
     axes.set_ylim(0, min(axes.get_ylim()[1], 1.5 * np.max(found.mtf)))
     axes.grid(alpha=0.3)
-    if (size := found.pixel_size) and np.isclose(size[0], size[1], rtol=0.01):
-        km = size[0] / 1000
-        scales = (lambda f: np.divide(f, km), lambda f: np.multiply(f, km))
-        axes.secondary_xaxis("top", functions=scales).set_xlabel("cycles per km")
+    size, unit = (pitch, "mm") if pitch else (found.pixel_size, "km")
+    if size and np.isclose(size[0], size[1], rtol=0.01):
+        pixel = size[0] / 1000
+        scales = (lambda f: np.divide(f, pixel), lambda f: np.multiply(f, pixel))
+        axes.secondary_xaxis("top", functions=scales).set_xlabel(f"cycles per {unit}")
     return with_legend(figure)
 
 
@@ -44,6 +49,24 @@ def spread(kernel: Array, ratio: int, *, summed: bool) -> Figure:
         distances = (np.arange(len(values)) - len(line) // 2 - summed / 2) / ratio
         axes.plot(distances, values, label=name)
     axes.set(xlabel=f"pixels from the {'edge' if summed else 'line'}", ylabel="response")
+    axes.grid(alpha=0.3)
+    return with_legend(figure)
+
+
+def pixels(profile: Profile, reach: float, *, residuals: bool = False) -> Figure:
+    """The pixels within `reach` over their model, or less it."""
+    figure, axes = panel()
+    near = np.flatnonzero(abs(profile.distances) <= reach)
+    distances, fitted = profile.distances[near], profile.fitted[near]
+    values = profile.values[near] - residuals * fitted
+    dots = np.random.default_rng(0).permutation(len(near))[:_MOST_DOTS]
+    size = 4 if len(dots) < 500 else 2
+    axes.plot(distances[dots], values[dots], ".", ms=size, mew=0, alpha=0.7, label="pixels")
+    # The model differs a little with direction, so it is drawn as its mean at each distance.
+    bins = np.unique((distances * 40 / reach).round(), return_inverse=True)[1]
+    x, y = (np.bincount(bins, each) / np.bincount(bins) for each in (distances, fitted))
+    axes.plot(x, 0 * y if residuals else y, color="C3", linewidth=1, label="fit")
+    axes.set(xlabel="distance, in pixels", ylabel="pixel less fit" if residuals else "response")
     axes.grid(alpha=0.3)
     return with_legend(figure)
 

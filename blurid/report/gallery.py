@@ -6,16 +6,19 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from blurid.report import curves, maps
-from blurid.report.plots import AXES
 from blurid.result.backdrop import Backdrop, Box
 from blurid.result.fit import Fit
 from blurid.result.illustrations import Illustrations
 from blurid.result.measurement import Measurement
+from blurid.result.wording import AXES
 
 Extras = Illustrations | Backdrop | None
 """What is shown of a band besides its fit."""
 
 Pictures = Iterator[tuple[str, Figure]]
+
+WIDE = "Where it was measured"
+"""The heading of the picture that takes a whole row."""
 
 _CROPS = {
     "Sharp": "The sharp image. All three crops are in the blurred image's units.",
@@ -33,7 +36,9 @@ def gallery(fit: Fit, index: int, extras: Extras) -> dict[str, Pictures]:
     if found.cells:
         groups["Across the scene"] = _cells(fit, index, found.cells)
     if isinstance(extras, Backdrop):
-        groups["Where it was measured"] = _places(found, extras)
+        if extras.profiles:
+            groups["The pixels and the fit"] = _profiles(found, extras)
+        groups[WIDE] = _places(found, extras)
     elif extras:
         top, left, rows, columns = fit.layout.region
         groups["How the fit went"] = _diagnostics(found, extras, (top, left, rows, columns))
@@ -45,7 +50,10 @@ def _kernel(fit: Fit, index: int) -> Pictures:
     found, ratio = fit.bands[index], fit.layout.ratio
     taps = np.array(found.scene_kernel or fit.field.taps[0, 0, index].numpy())
     whose = " of the whole scene" if found.cells else ""
-    yield "The MTF, with bands of two standard errors each way.", curves.mtf(found)
+    yield (
+        "The MTF, with bands of two standard errors each way.",
+        curves.mtf(found, fit.layout.pixel_pitch),
+    )
     yield "The kernel's line spread.", curves.spread(taps, ratio, summed=False)
     yield "The kernel's response to an edge.", curves.spread(taps, ratio, summed=True)
     yield f"The kernel{whose}, over the blurred image's pixels.", maps.kernel(taps, ratio)
@@ -62,11 +70,25 @@ def _cells(fit: Fit, index: int, cells: list[list[Measurement]]) -> Pictures:
             yield f"The {direction} {label}.", maps.cell_figures(cells, name, axis)
 
 
+def _profiles(found: Measurement, backdrop: Backdrop) -> Pictures:
+    widths = (found.edges and found.edges.widths) or [0.0]
+    reach = 3 * max(found.fwhm) + max(widths) / 2
+    for profile in backdrop.profiles:
+        yield f"The pixels of {profile.title}.", curves.pixels(profile, reach)
+        far = float(abs(profile.distances).max())
+        yield (
+            "What the fit leaves of them, as far as it looked.",
+            curves.pixels(profile, far, residuals=True),
+        )
+
+
 def _places(found: Measurement, backdrop: Backdrop) -> Pictures:
-    what = "edges" if found.edges else "tiles"
-    yield f"The {what} on the image.", maps.places(found.edges, backdrop, backdrop.window)
-    if backdrop.window != backdrop.region:
-        yield f"All the {what}.", maps.places(found.edges, backdrop, backdrop.region)
+    what = "tiles" if found.method == "blind" else found.method
+    whole = np.prod(backdrop.window[2:]) > 0.95 * np.prod(backdrop.region[2:])
+    yield (
+        f"The {what} on {'the' if whole else 'a part of the'} image.",
+        maps.places(found, backdrop),
+    )
 
 
 def _diagnostics(found: Measurement, shown: Illustrations, region: Box) -> Pictures:

@@ -11,11 +11,11 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
 from numpy.typing import ArrayLike
 
-from blurid.report.plots import draw_kernel, grey_scale, number, panel, with_legend
+from blurid.report.plots import draw_kernel, grey_scale, number, panel, wide_panel, with_legend
 from blurid.result.backdrop import Backdrop, Box
 from blurid.result.corrections import DisplacementField
 from blurid.result.illustrations import Illustrations
-from blurid.result.measurement import Edges, Measurement
+from blurid.result.measurement import Measurement
 from blurid.result.quality import Array
 
 _USED, _SOFT, _MISSING = "#00b843", "#ff7f0e", "lightblue"
@@ -88,23 +88,28 @@ def crop(shown: Illustrations, name: str) -> Figure:
     return figure
 
 
-def places(edges: Edges | None, backdrop: Backdrop, view: Box) -> Figure:
-    """The edges or the tiles within `view`, over as much of the image as was kept."""
-    figure, axes = panel(4.1)
-    axes.imshow(backdrop.pixels, extent=_extent(backdrop.window), **grey_scale([backdrop.pixels]))
+def places(found: Measurement, backdrop: Backdrop) -> Figure:
+    """The edges, the lines, the stars or the tiles, over the image."""
+    figure, axes = wide_panel(backdrop.window[2:])
+    extent = _extent(backdrop.window)
+    axes.imshow(backdrop.pixels, extent=extent, **grey_scale([backdrop.pixels]))
     for top, left, rows, columns in backdrop.tiles:
         corner = left - 0.5, top - 0.5
         axes.add_patch(Rectangle(corner, columns, rows, fill=False, color=_USED, lw=2, zorder=3))
-    axes.set(xlim=_extent(view)[:2], ylim=_extent(view)[2:], facecolor=_MISSING)
+    axes.set(xlim=extent[:2], ylim=extent[2:], facecolor=_MISSING)
     number(axes, "columns", "rows")
-    if not edges:
+    if not (marks := found.edges or found.stars):
         return figure
-    table = np.array(edges.map)
-    used = np.argsort(np.argsort(-table[:, 4])) < edges.count
-    for chosen, colour, label in ((used, _USED, "used"), (~used, _SOFT, "too soft")):
-        ends = table[chosen][:, [1, 0, 3, 2]].reshape(-1, 2, 2)
-        lines = LineCollection(list(ends), colors=colour, label=label, capstyle="round")
-        axes.add_collection(lines, autolim=False)
+    table = np.array(marks.map)
+    used = np.argsort(np.argsort(-table[:, -1])) < marks.count
+    others = "too soft" if found.edges else "left out"
+    for chosen, colour, label in ((used, _USED, "used"), (~used, _SOFT, others)):
+        if found.stars and chosen.any():
+            axes.plot(*table[chosen, 1::-1].T, "o", ms=13, mfc="none", color=colour, label=label)
+        elif chosen.any():
+            ends = table[chosen][:, [1, 0, 3, 2]].reshape(-1, 2, 2)
+            lines = LineCollection(list(ends), colors=colour, label=label, capstyle="round", lw=2)
+            axes.add_collection(lines, autolim=False)
     return with_legend(figure)
 
 

@@ -8,7 +8,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from blurid.report import plots
-from blurid.report.gallery import Extras, gallery
+from blurid.report.gallery import WIDE, Extras, gallery
 from blurid.result import wording
 from blurid.result.fit import Fit
 from blurid.runtime.outputs import PathLike, atomic
@@ -32,6 +32,7 @@ def write_report(path: PathLike, fit: Fit, illustrations: Sequence[Extras]) -> N
         wording=wording,
         names=dict(zip(roles, fit.origin["images"][0], strict=True)),
         galleries=[gallery(fit, index, extras) for index, extras in enumerate(illustrations)],
+        wide=WIDE,
         settings=_settings(fit),
     )
     with atomic(path) as draft:

@@ -13,8 +13,6 @@ from numpy.typing import ArrayLike, NDArray
 from blurid.result.quality import Array
 from blurid.runtime.outputs import PathLike, atomic
 
-AXES = ("vertical", "horizontal")
-
 _PANEL_WIDTH = 3.9  # In inches. On a phone 390 pixels wide, its type is then 13 pixels high.
 _ROW_WIDTH = 9.6
 
@@ -22,6 +20,14 @@ _ROW_WIDTH = 9.6
 def panel(height: float = 3.2) -> tuple[Figure, Axes]:
     """One picture of the report."""
     figure = Figure((_PANEL_WIDTH, height), layout="constrained")
+    return figure, figure.subplots()
+
+
+def wide_panel(shape: tuple[int, int]) -> tuple[Figure, Axes]:
+    """A map that takes a whole row of the report, for an image of this shape."""
+    scale = min((_ROW_WIDTH - 0.8) / shape[1], (_ROW_WIDTH - 2) / shape[0])
+    size = max(scale * shape[1], 2) + 0.8, max(scale * shape[0], 0.5) + 0.95
+    figure = Figure(size, layout="constrained")
     return figure, figure.subplots()
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from blurid.result.features import Profile
 from blurid.result.quality import Array
 
 Box = tuple[int, int, int, int]
@@ -10,11 +11,12 @@ Box = tuple[int, int, int, int]
 
 
 class Backdrop(NamedTuple):
-    """A part of one band, to draw the edges or the tiles on."""
+    """A part of one band, to draw the edges, the stars or the tiles on."""
 
     pixels: Array
-    """NaN where there is none."""
+    """Shrunk if the window is large, and NaN where there is none."""
     window: Box
     region: Box
     """All that was measured."""
     tiles: Sequence[Box]
+    profiles: Sequence[Profile] = ()

@@ -26,6 +26,8 @@ class Layout:
     mixed_bands: list[int] | None = None
     axes: list[str] | None = None
     mask: dict[str, Any] | None = None
+    pixel_pitch: Pairs | None = None
+    """On the sensor, in micrometres."""
 
     def shaped(self, taps: Tensor) -> Tensor:
         """Kernels in the order of cells and then bands, without the axes that nobody asked for."""

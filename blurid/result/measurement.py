@@ -39,7 +39,7 @@ class StandardErrors:
 
 @dataclass(frozen=True, kw_only=True)
 class Edges:
-    """The edges that a kernel was measured on."""
+    """The edges, or the lines, that a kernel was measured on."""
 
     count: int
     """Of those that were sharp enough to be used."""
@@ -50,6 +50,31 @@ class Edges:
     """For each axis, whether no edge shows it."""
     map: list[list[float]] = member(repr=False)
     """For each edge found: the row and the column of both ends, and the chance that it is sharp."""
+    target: bool = False
+    """Whether they were recognised as a test target's."""
+    widths: list[float] | None = None
+    """Of each line, in pixels."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stars:
+    """The points that a kernel was measured on, and its figures as astronomers quote them."""
+
+    count: int
+    """Of those that were used."""
+    found: int
+    scatter: float
+    """Of their widths beyond noise, relative to the kernel's."""
+    fwhm: float
+    """Of the profile: the diameter of a circle with the area that lies above half the peak."""
+    fwhm_error: float
+    ellipticity: float
+    """One less the ratio of that area's axes."""
+    ellipticity_error: float
+    angle: float
+    """Of its long axis, in degrees anticlockwise from the rows."""
+    map: list[list[float]] = member(repr=False)
+    """For each source found: its row, its column, and 1 if it was used."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,6 +105,9 @@ class Measurement:
     snr: float | None = None
     method: str = "pair"
     edges: Edges | None = None
+    stars: Stars | None = None
+    luminance: "Measurement | None" = member(default=None, repr=False)
+    """On the first band of a colour chart: the figures of the mix of red, green and blue."""
     dropped: float | None = None
     dropped_map: list[list[float]] | None = member(default=None, repr=False)
     borrowed: bool = False
@@ -109,4 +137,6 @@ class Measurement:
         made = Corrections.of(record["corrections"]) if record.get("corrections") else None
         edges = Edges(**record["edges"]) if record.get("edges") else None
         record = dict(record, standard_errors=errors, cells=cells, corrections=made, edges=edges)
-        return Measurement(**record)
+        stars = Stars(**record["stars"]) if record.get("stars") else None
+        luminance = Measurement.of(record["luminance"]) if record.get("luminance") else None
+        return Measurement(**dict(record, stars=stars, luminance=luminance))

@@ -20,6 +20,9 @@ Transfer = Callable[[NDArray[Any]], NDArray[Any]]
 FREQUENCIES = np.arange(26) / 50
 """Where MTF curves are given, in cycles per blurred pixel. The last is Nyquist."""
 
+PER_SIGMA = math.sqrt(8 * math.log(2))
+"""The FWHM of a Gaussian over its standard deviation."""
+
 _UPSAMPLING = 32
 _INCH = 0.0254
 

@@ -1,4 +1,4 @@
-"""A whole product: its finest bands from their edges, and the others through a pair with those."""
+"""A whole product: its finest bands by themselves, and the others through a pair with those."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -19,8 +19,7 @@ from blurid.result.reference import MeasuredReference
 from blurid.runtime.diagnostics import Diagnostic, noting
 from blurid.runtime.errors import InputError
 from blurid.single_image.composition import composed
-from blurid.single_image.edges.verdict import unmeasured
-from blurid.single_image.findings import measurement_of
+from blurid.single_image.findings import measurement_of, unmeasured
 from blurid.single_image.run import Run
 from blurid.single_image.settings import Settings
 
@@ -119,16 +118,22 @@ class _Survey:
             )
 
     def _alone(self, name: str, cause: object) -> _Band:
-        """A band that makes no pair with the finest: from its own edges, or else not at all."""
+        """A band that makes no pair with the finest: by itself, or else not at all."""
         layout, band = self.fine.layout, self.product.bands[name]
         zoom = self.product.bands[self.finest[0]].metres / band.metres
         window = self.settings.window and Window(*(int(n * zoom) for n in self.settings.window))
         size = layout.size[0] // layout.ratio, layout.size[1] // layout.ratio
         warning = f"it makes no pair with {', '.join(self._references)} ({cause})"
+        method, width = self.fine.bands[0].method, self.settings.width
+        if width and not width.in_metres:
+            width = replace(width, value=width.value * zoom)
+        own_settings = replace(
+            self.settings, method=method, band=(name,), size=size, window=window, width=width
+        )
         try:
-            fit = self.run.measure(replace(self.settings, band=(name,), size=size, window=window))
+            fit = replace(self.run, variance=None).measure(own_settings)
         except InputError:
-            blank = unmeasured((layout.size[0], layout.size[1]))
+            blank = unmeasured(method, f"sign of {method} in it", layout.size)
             found = measurement_of(
                 blank, band.number, 1.0, replace(layout, pixel_size=None), self.settings
             )
@@ -143,7 +148,10 @@ class _Survey:
                 ],
             )
         (own,) = self.split(fit, [name])
-        warnings = [Diagnostic("no-pair", f"{warning}, so its own edges are used"), *own.warnings]
+        warnings = [
+            Diagnostic("no-pair", f"{warning}, so its own {method} are used"),
+            *own.warnings,
+        ]
         return own._replace(found=replace(own.found, doubted=True), warnings=warnings)
 
 

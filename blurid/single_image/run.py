@@ -1,12 +1,10 @@
 """Measuring bands of one pixel size: the whole region, then each cell of a grid."""
 
-from dataclasses import dataclass, replace
-from importlib import import_module
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 
-from blurid.rasters.base import Window
 from blurid.rasters.image import warn_if_lossy
 from blurid.rasters.loader import split
 from blurid.rasters.opening import Source
@@ -14,11 +12,14 @@ from blurid.result.backdrop import Backdrop
 from blurid.result.fit import Fit, with_diagnostics
 from blurid.runtime.diagnostics import Diagnostic, noting
 from blurid.runtime.errors import InputError
-from blurid.single_image.findings import Finding, assemble, padded
+from blurid.single_image.backdrop import backdrop_of
+from blurid.single_image.choice import find_kernels
+from blurid.single_image.colour import LUMINANCE, luminance_of
+from blurid.single_image.findings import Finding, NothingFound, assemble, measurement_of, padded
 from blurid.single_image.image import Image, open_image
+from blurid.single_image.pitch import pitch_of
 from blurid.single_image.settings import Settings
 
-_BACKDROP_SIDE = 768
 _LEAST_DIFFERENCE = 0.2  # By which a borrowed kernel is taken to be in doubt, of its norm.
 
 
@@ -28,30 +29,52 @@ class Run:
 
     source: Source
     mask: Source | None
+    variance: Source | None
     device: torch.device
     progress: bool
     backdrops: dict[int, Backdrop] | None
     """For a report. Each band that is measured adds its own, under its number."""
+    tabled: bool = False
+    """Whether a table or curves are wanted, which have a colour image's luminance too."""
+    findings: dict[int, Finding] = field(default_factory=dict)
+    """Of each band that has been measured, under its number."""
 
     def measure(self, settings: Settings) -> Fit:
         with (
             noting() as notes,
-            open_image(self.source, self.mask, settings, progress=self.progress) as image,
+            open_image(
+                self.source, self.mask, self.variance, settings, progress=self.progress
+            ) as image,
         ):
-            if settings.method == "edges":
+            if settings.method != "blind":
                 warn_if_lossy(image.raster)
-            findings = self._find(image, settings)
+            findings = find_kernels(image, settings, self.device)
+            chosen = replace(settings, method=findings[0].method)
             if settings.grid:
-                findings = self._with_cells(image, settings, findings, settings.grid)
+                findings = self._with_cells(image, chosen, findings, settings.grid)
+            self.findings.update(zip(image.numbers, findings, strict=True))
             if self.backdrops is not None:
                 for band, number, finding in zip(image.bands, image.numbers, findings, strict=True):
-                    self.backdrops[number] = _backdrop(replace(image, bands=(band,)), finding)
+                    self.backdrops[number] = backdrop_of(replace(image, bands=(band,)), finding)
             fit = assemble(image, settings, findings)
+            given = settings.pixel_pitch
+            pitch = [given] * 2 if given else pitch_of(self.source, image.raster)
+            fit = replace(fit, layout=replace(fit.layout, pixel_pitch=pitch))
+            if self.tabled or any(each.edges and each.edges.target for each in findings):
+                fit = self._with_luminance(fit, image, chosen)
         return with_diagnostics(fit, notes + fit.diagnostics)
 
-    def _find(self, image: Image, settings: Settings) -> list[Finding]:
-        method = import_module(f"blurid.single_image.{settings.method}")
-        return list(method.find_kernels(image, settings, self.device))
+    def _with_luminance(self, fit: Fit, image: Image, settings: Settings) -> Fit:
+        if not (grey := luminance_of(image)):
+            return fit
+        try:
+            (finding,) = find_kernels(grey, settings, self.device)
+        except NothingFound:  # An edge between two colours may have no contrast in grey.
+            return fit
+        self.findings[LUMINANCE] = finding
+        layout = replace(fit.layout, size=list(finding.kernel.shape))
+        found = measurement_of(finding, LUMINANCE, abs(grey.raster.scales[0]), layout, settings)
+        return replace(fit, bands=[replace(fit.bands[0], luminance=found), *fit.bands[1:]])
 
     def _with_cells(
         self, image: Image, settings: Settings, wholes: list[Finding], grid: tuple[int, int]
@@ -59,7 +82,7 @@ class Run:
         cells: list[list[Finding] | list[None]] = []
         for part in split(image.region, grid):
             try:
-                cells.append(self._find(replace(image, region=part), settings))
+                cells.append(find_kernels(replace(image, region=part), settings, self.device))
             except InputError:  # The whole region passed, so this part holds nothing to measure.
                 cells.append([None] * len(wholes))
         return [_lend(whole, [cell[n] for cell in cells]) for n, whole in enumerate(wholes)]
@@ -92,16 +115,3 @@ def _lend(whole: Finding, cells: list[Finding | None]) -> Finding:
             )
         )
     return replace(whole, cells=[cell or loan for cell in kept], warnings=warnings)
-
-
-def _backdrop(image: Image, finding: Finding) -> Backdrop:
-    """The pixels about the middle one of the places that the kernel was fitted to."""
-    region = image.region
-    places = [(tile.top + tile.rows / 2, tile.left + tile.columns / 2) for tile in finding.tiles]
-    places += [(row, column) for row, column, *_ in (finding.edges.map if finding.edges else [])]
-    points = np.array(places or [region[:2]])
-    centre = points[abs(points - np.median(points, 0)).sum(1).argmin()]
-    sides = np.minimum(region[2:], _BACKDROP_SIDE)
-    corner = (centre - sides / 2).clip(region[:2], np.add(region[:2], region[2:]) - sides)
-    window = Window(*corner.astype(int).tolist(), *sides.tolist())
-    return Backdrop(image.pixels(window)[0], window, region, list(finding.tiles))

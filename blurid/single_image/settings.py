@@ -1,21 +1,55 @@
 """The options that decide a measurement of one image. The command's flags are made from these."""
 
+import math
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from blurid.estimation.settings import MODEL, RUNNING
 from blurid.rasters.options import INPUTS, PixelOptions
 from blurid.runtime import parsers
-from blurid.runtime.errors import InputError, unknown_name
+from blurid.runtime.errors import InputError
 from blurid.runtime.options import option
 
-METHODS = ("edges", "blind")
+METHODS = ("auto", "edges", "stars", "lines", "blind")
 
 
-def _method(name: str, value: Any) -> str:
-    if str(value).lower() not in METHODS:
-        raise unknown_name(name, value, METHODS)
-    return str(value).lower()
+@dataclass(frozen=True)
+class Width:
+    """Of a line on the ground."""
+
+    value: float
+    in_metres: bool
+
+    @property
+    def name(self) -> str | float:
+        """As it is written, and as the record holds it."""
+        return f"{self.value:g}m" if self.in_metres else self.value
+
+    def pixels(self, normal: Sequence[float], pixel_size: Sequence[float] | None) -> float:
+        """Across a line with this unit normal, among pixels that need not be square."""
+        if not self.in_metres or pixel_size is None:
+            return self.value
+        return self.value * math.hypot(normal[0] / pixel_size[0], normal[1] / pixel_size[1])
+
+
+def _width(name: str, value: Any) -> Width:
+    if isinstance(value, Width):
+        return value
+    text = value.strip().lower() if isinstance(value, str) else ""
+    try:
+        number = parsers.positive(name, re.sub(r"\s*(m|px)$", "", text) if text else value)
+    except InputError:
+        raise InputError(
+            f"width must be above 0, in pixels such as 2.5 or in metres such as 12m, got {value!r}"
+        ) from None
+    return Width(number, text.endswith("m"))
+
+
+def _pitch(name: str, value: Any) -> float:
+    text = re.sub(r"\s*[uµμ]m\s*$", "", value, flags=re.I) if isinstance(value, str) else value
+    return float(parsers.positive(name, text))
 
 
 def _window(name: str, value: Any) -> tuple[int, int, int, int]:
@@ -36,11 +70,17 @@ class Settings(PixelOptions):
     """Everything that decides the result, other than the image. See docs/measuring.md."""
 
     method: str = option(
-        _method,
+        parsers.choice(*METHODS),
         MODEL,
-        "edges for a sensor's own blur; blind for shake, motion or defocus.  [default: edges]",
+        "What to measure on; blind is for shake and defocus.  [default: auto, any but blind]",
         "|".join(METHODS),
-        default="edges",
+        default="auto",
+    )
+    width: Width | None = option(
+        _width, MODEL, "A line's width, or in metres as 12m.  [default: fitted]", "PIXELS"
+    )
+    pixel_pitch: float | None = option(
+        _pitch, INPUTS, "For cycles per millimetre.  [default: the file's own]", "MICROMETRES"
     )
     size: tuple[int, int] | None = option(
         parsers.sides, MODEL, "The kernel's sides in IMAGE's pixels.  [default: chosen]", "N|RxC"

@@ -45,7 +45,7 @@ def test_one_image_gets_the_same_page_with_its_edges(tmp_path):
     assert f"{found.fwhm[1]:.3f}\N{NO-BREAK SPACE}±" in page
     assert f"{found.edges.count} used of {found.edges.found} found" in page
     assert "Corrections" not in page
-    assert len(pictures(page)) == 6
+    assert len(pictures(page)) == 10
 
 
 def test_every_correction_is_named_with_its_size_and_the_displacement_is_mapped(tmp_path):

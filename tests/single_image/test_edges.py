@@ -70,8 +70,9 @@ def test_a_clipped_target_says_so(dark):
     assert "the edges are clipped" in measure(image, window=(0, 0, 64, 64)).warnings[0]
 
 
-def test_one_edge_that_nobody_chose_may_be_soft():
-    assert "too few sharp edges" in measure(slanted_edge(ROUND, 100, 0)).warnings[0]
+def test_one_edge_on_rough_ground_that_nobody_chose_may_be_soft():
+    rough = slanted_edge(ROUND, 100, 0) + 0.025 * scene((64, 64)) / scene((64, 64)).std()
+    assert "too few sharp edges" in measure(rough).warnings[0]
 
 
 @pytest.mark.parametrize("draw", [farmland, parcels])

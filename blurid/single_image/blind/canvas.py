@@ -42,7 +42,7 @@ class Canvas:
     def noise(self) -> Tensor:
         """Each tile's, from the finest diagonal detail, where blur leaves little else."""
         detail = self._tiles.diff(n=2, dim=1).diff(n=2, dim=2).abs().flatten(1)
-        deviation = detail.nanmedian(1).values.nan_to_num() / (6 * 0.6745)
+        deviation = detail.nanquantile(0.5, 1, interpolation="lower").nan_to_num() / (6 * 0.6745)
         return deviation[:, None, None] / self.contrast
 
     def transfer(self, kernel: Tensor) -> Tensor:

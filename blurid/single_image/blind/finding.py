@@ -68,6 +68,7 @@ def _find(image: Image, settings: Settings, device: torch.device) -> Finding:
     return Finding(
         kernel=kernel,
         deviations=judgement.deviations(kernel, witnesses),
+        method="blind",
         noise=float(noise),
         r_squared=r_squared,
         pixels=int(tiles.isfinite().sum()),

@@ -6,6 +6,7 @@ import numpy as np
 
 from blurid.result.measurement import Edges
 from blurid.runtime.diagnostics import Diagnostic
+from blurid.single_image.drawn.straight import assumptions
 from blurid.single_image.edges.pooling import Pooled
 from blurid.single_image.settings import Settings
 
@@ -21,27 +22,20 @@ CLIPPED = Diagnostic(
     "the edges are clipped or border a flat fill, which makes them look sharper than they are; "
     "measure an exposure that does not saturate, or give the fill as --nodata",
 )
-TOO_WIDE = Diagnostic(
-    "window-too-small",
-    "the blur is too wide for the kernel's window or for the room beside the edges, so it may be "
-    "wider still; try a larger --size, or --method blind",
-)
 
-_AXES = ("vertical", "horizontal")
 _MOST_SCATTER, _MOST_SCATTER_OF_A_MINORITY = 0.16, 0.025
 
 
 def doubts(
-    pooled: Pooled, edges: Edges, ground_shown: float, settings: Settings, *, target: bool
+    pooled: Pooled, edges: Edges, ground_shown: float, settings: Settings
 ) -> Iterator[Diagnostic]:
-    """About the edges themselves. A `target` is trusted if it was chosen, or has several sides."""
-    vouched = target and (settings.window or edges.count > 2)
-    if edges.count < ENOUGH_EDGES and not vouched:
+    """About the edges themselves."""
+    if edges.count < ENOUGH_EDGES:
         yield Diagnostic(
             "few-edges",
             f"there are too few sharp edges ({edges.count}) to tell the sensor's blur from "
             "softness on the ground, so the blur may be less; measure a larger or busier scene, or "
-            f"a calibration target{'' if settings.window else ' with --window'}",
+            "a calibration target with --window",
         )
     elif _are_soft(pooled, ground_shown):
         yield Diagnostic(
@@ -50,12 +44,7 @@ def doubts(
             "measure a scene with fields, roofs or a target"
             + ("" if settings.grid else ", or try --grid if the blur varies"),
         )
-    for axis in np.flatnonzero(edges.assumed):
-        yield Diagnostic(
-            "axis-assumed",
-            f"no edge shows the {_AXES[axis]} blur, so it is assumed from the other directions; "
-            f"include an edge that is nearly {_AXES[1 - axis]}",
-        )
+    yield from assumptions(edges.assumed, "edge")
 
 
 def _are_soft(pooled: Pooled, ground_shown: float) -> bool:

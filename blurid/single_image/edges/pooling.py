@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from blurid.result.quality import Array
 from blurid.single_image.edges.evidence import Evidence
@@ -22,6 +23,12 @@ class Pooled:
     population: Population
     covariance: Array
     """Of the weights, if the edges are as noisy as their residuals."""
+
+    @property
+    def used(self) -> NDArray[np.bool_]:
+        """As many edges as are expected to be sharp, though each may be less likely than not."""
+        members = self.population.members
+        return np.argsort(np.argsort(-members)) < max(round(float(members.sum())), 1)
 
     def changes(self) -> Array:
         """Changes of the weights whose squares sum to their covariance.

@@ -1,6 +1,5 @@
 """Streaming an image for edges, with patches as wide as its blur turns out to need."""
 
-import math
 from collections.abc import Iterator, Mapping
 from contextlib import closing
 from dataclasses import replace
@@ -10,13 +9,15 @@ import numpy as np
 import torch
 
 from blurid.rasters.base import Patch, Window
-from blurid.runtime.errors import InputError
 from blurid.runtime.threads import map_ahead
 from blurid.single_image.edges.patches import RADII, Patches, cut_out, margin_for
-from blurid.single_image.edges.verdict import SLACK, Verdict, judge, unmeasured
-from blurid.single_image.findings import Finding
+from blurid.single_image.edges.target import with_target
+from blurid.single_image.edges.verdict import SLACK, Verdict, judge
+from blurid.single_image.findings import Finding, each_band
 from blurid.single_image.image import Image
 from blurid.single_image.settings import Settings
+
+LOOKED_FOR = "straight, clean edge"
 
 _TILE = 512
 _FIRST_TILES = 16  # These settle the radius before a large image is read.
@@ -25,40 +26,26 @@ _KEPT_PIXELS = 200_000  # In the patches of one band.
 
 def find_kernels(image: Image, settings: Settings, device: torch.device) -> list[Finding]:
     """A kernel for each band. The work is small and irregular, so it stays on the CPU."""
-    radius = _given_radius(settings) or RADII[0]
+    radius = int(np.clip(max(settings.size or [0]) // 2, RADII[0], RADII[-1]))
     verdicts = {band: Verdict(radius) for band in image.bands}
     for turn, tiles in enumerate(_budgets(image, settings)):
         radii = {band: verdict.radius for band, verdict in verdicts.items()}
         verdicts = _settle(image, settings, radii, tiles, first=turn == 0)
         if settings.tolerance and all(v.error <= settings.tolerance for v in verdicts.values()):
             break
-    if not any(verdict.finding for verdict in verdicts.values()):
-        where = "the window of " if settings.window else ""
-        raise InputError(
-            f"{where}{image.raster.name} has no straight, clean edge among its usable pixels; "
-            "measure a scene with fields, roofs or a target, or try --method blind"
-        )
-    return [verdicts[band].finding or unmeasured() for band in image.bands]
 
+    def find(band: Image) -> Finding | None:
+        verdict = verdicts[band.bands[0]]
+        if not verdict.finding or not verdict.pooled:
+            return None
+        return with_target(band, verdict.pooled, verdict.finding, settings)
 
-def _given_radius(settings: Settings) -> int | None:
-    if settings.size is None:
-        return None
-    if max(settings.size) > 2 * RADII[-1] + 1:
-        raise InputError(
-            f"edges measure a kernel of up to {2 * RADII[-1] + 1} pixels, got "
-            f"{max(settings.size)}; choose a smaller --size, or --method blind"
-        )
-    return max(max(settings.size) // 2, RADII[0])
-
-
-def _tile_count(image: Image) -> int:
-    return math.prod(math.ceil(side / _TILE) for side in image.region[2:])
+    return each_band(image, find, "edges", LOOKED_FOR)
 
 
 def _budgets(image: Image, settings: Settings) -> Iterator[int]:
     """How many tiles each attempt reads. The last reads them all."""
-    tiles, total = _FIRST_TILES, _tile_count(image)
+    tiles, total = _FIRST_TILES, image.tile_count(_TILE)
     while 2 * tiles <= total:
         yield tiles
         tiles = 8 * tiles if settings.tolerance else total
@@ -77,7 +64,7 @@ def _settle(
     while radii:
         harvests, wider = _harvest(image, radii, tiles, settings.seed), {}
         for band, patches in zip(radii, harvests, strict=True):
-            verdict = judge(patches, image.region, settings)
+            verdict = judge(patches, image, settings)
             if verdict.improves_on(verdicts[band]):
                 verdicts[band] = verdict
             elif verdicts[band].finding or not first:

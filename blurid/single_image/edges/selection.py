@@ -7,6 +7,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from blurid.result.quality import Array
+from blurid.single_image.drawn.straight import LEAST_SLANT
 from blurid.single_image.edges.patches import Patches, best_of_each_direction
 from blurid.single_image.edges.shape import Shape
 from blurid.single_image.edges.steps import ANGLE, BEND, CONTRAST, FADE, OFFSET, STRETCH, Steps
@@ -14,7 +15,6 @@ from blurid.single_image.edges.steps import ANGLE, BEND, CONTRAST, FADE, OFFSET,
 LEAST_CLARITY = 8.0
 """A step's contrast over the RMS of what it leaves unexplained."""
 
-_LEAST_SLANT = np.radians(1.5)
 _ANGLE_NOISE = 0.1
 _FEW_PATCHES, _MOST_PATCHES = 150, 500
 
@@ -59,8 +59,8 @@ def sound(steps: Steps, shape: Shape) -> NDArray[np.bool_]:
 
 
 def slanted(steps: Steps) -> NDArray[np.bool_]:
-    """Whether each crosses the pixel grid. Seams, blocks and drawn boxes follow it."""
-    return np.asarray(abs(np.sin(2 * steps.unknowns[:, ANGLE])) > 2 * _LEAST_SLANT)
+    """Whether each crosses the pixel grid."""
+    return np.asarray(abs(np.sin(2 * steps.unknowns[:, ANGLE])) > 2 * LEAST_SLANT)
 
 
 def link(steps: Steps) -> tuple[NDArray[np.int_], Array]:

@@ -15,9 +15,7 @@ from scipy.fft import next_fast_len
 from scipy.special import factorial, ndtr
 
 from blurid.result.quality import Array
-
-RATIO = 4
-"""Taps to a pixel."""
+from blurid.single_image.drawn.basis import RATIO
 
 _PROFILES = np.array(
     [(1, order) for order in range(2, 11)] + [(2, order) for order in range(5)] + [(4, 0), (4, 2)]
@@ -48,8 +46,10 @@ class Shape:
     """Of the terms."""
 
     @staticmethod
-    def gaussian(sigma: float) -> "Shape":
-        return Shape(sigma * np.eye(2), np.zeros(len(_TERMS)))
+    def gaussian(sigma: float, pixel_size: tuple[float, float] | None = None) -> "Shape":
+        """It is round on the ground, where the pixels need not be square."""
+        sides = np.array(pixel_size or (1.0, 1.0))
+        return Shape(np.diag(sigma * np.sqrt(sides.prod()) / sides), np.zeros(len(_TERMS)))
 
     @property
     def widest(self) -> float:

@@ -2,32 +2,34 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from blurid.rasters.base import Window
 from blurid.result.measurement import Edges
 from blurid.result.quality import Array, figures
-from blurid.runtime.diagnostics import Diagnostic
-from blurid.single_image.edges.doubts import ALIGNED, CLIPPED, ENOUGH_EDGES, TOO_WIDE, doubts
+from blurid.single_image.drawn.basis import RATIO
+from blurid.single_image.drawn.finding import CRAMPED, with_unseen
+from blurid.single_image.drawn.straight import assumed_axes
+from blurid.single_image.edges import showing
+from blurid.single_image.edges.doubts import ALIGNED, CLIPPED, ENOUGH_EDGES, doubts
 from blurid.single_image.edges.patches import Patches
 from blurid.single_image.edges.pooling import Pooled, pool
 from blurid.single_image.edges.selection import clean_steps, clipped, slanted
-from blurid.single_image.edges.shape import RATIO, Shape
+from blurid.single_image.edges.shape import Shape
 from blurid.single_image.edges.steps import CONTRAST, UNKNOWNS
-from blurid.single_image.findings import Finding
+from blurid.single_image.findings import NO_PRIOR, Finding
+from blurid.single_image.image import Image
 from blurid.single_image.settings import Settings
 
 SLACK = 1.3
 """How many times wider than a patch's radius the wanted one may be, with little harm."""
 
 _MOST_TARGET_EDGES = 4
-_LEAST_COSINE = math.cos(math.radians(35))  # Between an axis and the normal of an edge showing it.
 _MOST_DEVIATIONS = 16
 _MODEL_ERROR = 0.007  # Of a width: what the terms and the choice of edges miss on simulated scenes.
 _GROUND_WIDTH = 1.4  # The FWHM in pixels up to which a kernel shows the ground's softness in full.
-_NO_PRIOR = {"penalty": "quadratic", "order": 0, "lam": 0.0, "delta": 1.0, "nonnegative": False}
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Verdict:
     finding: Finding | None = None
     wanted: float = 0.0
     """The radius that this kernel needs."""
+    pooled: Pooled | None = None
 
     @property
     def error(self) -> float:
@@ -52,9 +55,9 @@ class Verdict:
         return now.count >= ENOUGH_EDGES or sum(_lengths(now)) >= sum(_lengths(before)) / 2
 
 
-def judge(patches: Patches, region: Window, settings: Settings) -> Verdict:
+def judge(patches: Patches, image: Image, settings: Settings) -> Verdict:
     radius = patches.radius
-    start, flat = Shape.gaussian(radius / 6), clipped(patches.values)
+    start, flat = Shape.gaussian(radius / 6, image.pixel_size), clipped(patches.values)
     steps = clean_steps(patches[~flat], start)
     if saturated := len(steps) < min(ENOUGH_EDGES, flat.sum() / 4):
         steps = clean_steps(patches, start)
@@ -62,7 +65,7 @@ def judge(patches: Patches, region: Window, settings: Settings) -> Verdict:
     if not len(steps) or not (pooled := pool(steps if aligned else steps[slanted(steps)], start)):
         return Verdict(radius)
     edges = _edges(pooled)
-    target = edges.found <= _MOST_TARGET_EDGES and max(_lengths(edges)) >= min(region[2:]) / 2
+    target = edges.found <= _MOST_TARGET_EDGES and max(_lengths(edges)) >= min(image.region[2:]) / 2
     rows, columns = (RATIO * side + 1 for side in settings.size or (2 * radius, 2 * radius))
     widths = figures(pooled.shape.taps((rows, columns)), RATIO)["fwhm"]
     # Ordinary ground softens an edge by the same pixels, so it shows less under a wider kernel.
@@ -72,43 +75,22 @@ def judge(patches: Patches, region: Window, settings: Settings) -> Verdict:
     width = widths.max() * pooled.shape.widest / np.linalg.norm(pooled.shape.root, axis=0).max()
     core = 1.4 * width + 1.2  # Any wider, and a patch takes in more clutter than it gains.
     cramped = core > SLACK * radius or bool(np.less(settings.size or math.inf, 2 * widths).any())
-    faults = {CLIPPED: saturated, ALIGNED: aligned, TOO_WIDE: cramped}
+    faults = {CLIPPED: saturated, ALIGNED: aligned, CRAMPED: cramped}
     warnings = [text for text, holds in faults.items() if holds]
-    warnings += doubts(pooled, edges, ground_shown, settings, target=target)
+    warnings += doubts(pooled, edges, ground_shown, settings)
     finding = Finding(
         kernel=kernel,
         deviations=deviations,
         ratio=RATIO,
-        prior=_NO_PRIOR,
+        prior=NO_PRIOR,
         warnings=warnings,
         edges=edges,
+        features=partial(showing.features, pooled, kernel),
+        profiles=partial(showing.profiles, pooled),
         **_fit(pooled),
     )
     tailed = _has_tails(finding, max(radius / 2, 1.25 * width))
-    return Verdict(radius, finding, max(core, (radius + 1) * tailed))
-
-
-def unmeasured(size: tuple[int, int] = (RATIO * 4 + 1,) * 2) -> Finding:
-    """What keeps the place of a band with no edges: about a pixel, which deblurring ignores."""
-    shape = Shape.gaussian(0.3)
-    kernel = shape.taps(size)
-    return Finding(
-        kernel=kernel,
-        deviations=(shape.stretched(1.0).taps(size) - kernel)[None],
-        ratio=RATIO,
-        noise=0.0,
-        r_squared=0.0,
-        pixels=0,
-        converged=False,
-        prior=_NO_PRIOR,
-        warnings=[
-            Diagnostic(
-                "not-measured",
-                "there is no straight, clean edge, so the kernel is a placeholder of one pixel",
-            )
-        ],
-        edges=Edges(count=0, found=0, scatter=0.0, assumed=[True, True], map=[]),
-    )
+    return Verdict(radius, with_unseen(finding, radius), max(core, (radius + 1) * tailed), pooled)
 
 
 def _kernel(
@@ -138,23 +120,16 @@ def _kernel(
 
 
 def _edges(pooled: Pooled) -> Edges:
-    steps, numbers, members = pooled.steps, pooled.evidence.edges, pooled.population.members
-    places, normals, lines = steps.places, steps.normals, []
-    for number, chance in enumerate(members):
-        points = places[numbers == number]
-        way = normals[numbers == number][0, ::-1] * [-1, 1] * steps.patches.radius
-        order = np.argsort(points @ way)
-        ends = np.r_[points[order[0]] - way, points[order[-1]] + way]
-        lines.append([*ends.round(1).tolist(), round(float(chance), 2)])
-    # As many count as used as are expected to be sharp, though each may be less likely than not.
-    used = np.argsort(np.argsort(-members)) < max(round(members.sum()), 1)
-    shown = (abs(normals[used[numbers]]) > _LEAST_COSINE).any(0)
+    members, used = pooled.population.members, pooled.used
     return Edges(
         count=int(used.sum()),
         found=len(members),
         scatter=pooled.population.scatter,
-        assumed=np.asarray(~shown).tolist(),
-        map=lines,
+        assumed=assumed_axes(pooled.steps.normals[used[pooled.evidence.edges]]),
+        map=[
+            [*segment.ends.ravel().round(1).tolist(), round(float(chance), 2)]
+            for segment, chance in zip(showing.segments(pooled), members, strict=True)
+        ],
     )
 
 

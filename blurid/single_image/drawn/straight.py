@@ -1,0 +1,112 @@
+"""A finding from the strips of a target's edges, or of lines."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from blurid.result.features import Feature, Profile
+from blurid.result.measurement import Edges
+from blurid.result.quality import Array
+from blurid.result.shape import angle_of, spread_across
+from blurid.result.wording import AXES
+from blurid.runtime.diagnostics import Diagnostic
+from blurid.single_image.drawn.basis import Basis
+from blurid.single_image.drawn.finding import finding_of
+from blurid.single_image.drawn.fit import Drawn, fit
+from blurid.single_image.drawn.strips import Strip
+from blurid.single_image.findings import Finding
+from blurid.single_image.settings import Settings
+
+MOST_STRIPS = 16
+LEAST_SLANT = np.radians(1.5)
+"""From the rows and the columns. Seams, blocks and drawn boxes follow those."""
+
+_LEAST_COSINE = np.cos(np.radians(35))  # Between an axis and the normal of an edge showing it.
+_MOST_SCATTER = 0.1
+
+
+def assumed_axes(normals: Array) -> list[bool]:
+    """For each axis, whether none of the references with these normals shows it."""
+    return [bool(each) for each in ~(abs(normals) > _LEAST_COSINE).any(0)]
+
+
+def assumptions(assumed: Sequence[bool], kind: str) -> Iterator[Diagnostic]:
+    for axis in np.flatnonzero(assumed):
+        yield Diagnostic(
+            "axis-assumed",
+            f"no {kind} shows the {AXES[axis]} blur, so it is assumed from the other directions; "
+            f"include {'an' if kind == 'edge' else 'a'} {kind} that is nearly {AXES[1 - axis]}",
+        )
+
+
+def measure_strips(
+    strips: Sequence[Strip],
+    core: float,
+    first: tuple[Array, Array],
+    settings: Settings,
+    warnings: Sequence[Diagnostic] = (),
+) -> Finding:
+    """`core` is the σ of the `first` kernel, which comes with the moves of its errors."""
+    reach = float(np.median([strip.reach for strip in strips]))
+    if settings.size:
+        reach = min(reach, max(*settings.size, 4) / 2)
+    drawn = fit(strips, Basis.of(core, max(reach, 2.5 * core), ringing=True), *first)
+    kind = "edge" if strips[0].width is None else "line"
+    scatter = float(np.std([strip.stretch for strip in strips]))
+    edges = Edges(
+        count=len(strips),
+        found=len(strips),
+        scatter=scatter,
+        assumed=assumed_axes(np.array([strip.segment.normal for strip in strips])),
+        map=[[*strip.segment.ends.ravel().round(1).tolist(), 1.0] for strip in strips],
+        target=kind == "edge",
+        widths=[float(strip.width) for strip in strips if strip.width] or None,
+    )
+    if scatter > _MOST_SCATTER:
+        message = (
+            f"the blur differs by {scatter:.0%} between the {kind}s; see each in --table, or "
+            "measure parts of the image with --window or --grid"
+        )
+        warnings = [*warnings, Diagnostic("blur-varies", message)]
+    finding = finding_of(
+        drawn,
+        settings.size,
+        method=f"{kind}s",
+        warnings=[*warnings, *assumptions(edges.assumed, kind)],
+        edges=edges,
+        profiles=partial(_profiles, strips, drawn, kind),
+    )
+    contrast = np.median([abs(strip.contrasts.mean()) for strip in strips])
+    return replace(
+        finding,
+        snr=float(contrast / finding.noise),
+        features=partial(_features, strips, drawn.basis, finding, first, kind),
+    )
+
+
+def _features(
+    strips: Sequence[Strip], basis: Basis, whole: Finding, first: tuple[Array, Array], kind: str
+) -> Iterator[Feature]:
+    """Each is fitted again by itself."""
+    for strip in strips:
+        own = whole if len(strips) == 1 else finding_of(fit([replace(strip)], basis, *first), None)
+        segment, spread = strip.segment, spread_across(own.kernel, strip.segment.normal)
+        row, column = segment.centre
+        angle = angle_of(segment.way)
+        yield Feature(kind, row, column, angle, True, spread, segment.length, strip.width)
+
+
+def _profiles(strips: Sequence[Strip], drawn: Drawn, kind: str) -> Iterator[Profile]:
+    """Of the longest for each axis."""
+    ends = np.cumsum([len(strip.values) for strip in strips])[:-1]
+    levels, shown = np.split(drawn.drawing.levels, ends), set()
+    for index in np.argsort([-strip.segment.length for strip in strips]):
+        strip = strips[index]
+        if (axis := abs(strip.segment.normal).argmax()) not in shown:
+            shown.add(axis)
+            row, column = strip.segment.centre
+            values, fitted = ([strip.values, levels[index]] - strip.grounds) / strip.contrasts
+            title = f"the {kind} at row {row:.0f}, column {column:.0f}"
+            yield Profile(title, strip.across, values, fitted)

@@ -1,0 +1,162 @@
+"""From an image to a finding for each band: its lines, their width, and their kernel."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from functools import partial
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from blurid.result.quality import PER_SIGMA
+from blurid.runtime.diagnostics import Diagnostic
+from blurid.runtime.errors import InputError
+from blurid.single_image.drawn.clearing import cleared
+from blurid.single_image.drawn.finding import gaussian
+from blurid.single_image.drawn.straight import LEAST_SLANT, MOST_STRIPS, measure_strips
+from blurid.single_image.drawn.tracing import Segment, traced
+from blurid.single_image.findings import Finding, each_band
+from blurid.single_image.image import Image
+from blurid.single_image.lines.outline import Outline, outline_of
+from blurid.single_image.lines.ridges import Ridge, ridges_in
+from blurid.single_image.settings import Settings, Width
+
+LOOKED_FOR = "straight line of an even width, with even ground on both sides"
+
+_TILE, _MARGIN, _MOST_TILES = 512, 16, 64
+_MOST_TRIED = 24
+_LEAST_CLARITY = 6.0
+_MOST_IMBALANCE = 0.15
+_ALIKE = 0.1  # The share within which lines agree, in their spread or their blur.
+_ROUGH = 0.05  # Texture beside a line, over its height, from which it is no bridge over water.
+
+_ALIGNED = Diagnostic(
+    "edges-aligned",
+    "the lines run along rows and columns, where they cannot show detail finer than a pixel; "
+    "measure lines that are slanted by a few degrees",
+)
+
+
+class WidthNeeded(InputError):
+    """There is a line, but it is too narrow to show its own width."""
+
+
+class _Line(NamedTuple):
+    segment: Segment
+    outline: Outline
+    """With its width fitted."""
+
+
+def find_kernels(image: Image, settings: Settings, device: torch.device) -> list[Finding]:
+    """A kernel for each band. The work is small and irregular, so it stays on the CPU."""
+    if settings.width and settings.width.in_metres and not image.pixel_size:
+        raise InputError(
+            f"{image.raster.name} has no pixel size, so --width {settings.width.name} cannot be "
+            "used; give the width in pixels"
+        )
+    return each_band(image, partial(_find, settings=settings), "lines", LOOKED_FOR)
+
+
+def _find(image: Image, settings: Settings) -> Finding | None:
+    lines = sorted(_lines(image, settings.seed), key=_merit, reverse=True)
+    if not lines:
+        return None
+    if settings.width:
+        chosen, warnings = _of_width(image, lines, settings.width)
+    else:
+        chosen, warnings = _resolved(image, lines), []
+    strips = []
+    for segment, outline in chosen[:MOST_STRIPS]:
+        if strip := cleared(image, segment, outline.sigma, outline.width):
+            strip.free_width = settings.width is None
+            strips.append(strip)
+    if not strips:
+        return None
+    slanted = [s for s in strips if abs(s.segment.normal).min() > np.sin(LEAST_SLANT)]
+    warnings += [_ALIGNED] * (not slanted)
+    if min(strip.roughness for strip in strips) > _ROUGH:
+        message = (
+            "the ground beside the lines is rough, so they may be roads or hedges with soft sides, "
+            "and the blur may be less; measure a bridge over water with --window"
+        )
+        warnings.append(Diagnostic("soft-edges", message))
+    sigma = max(float(np.median([line.outline.sigma for line in chosen])), 0.35)
+    return measure_strips(
+        slanted or strips, sigma, gaussian(sigma**2 * np.eye(2)), settings, warnings
+    )
+
+
+def _merit(line: _Line) -> float:
+    return float(line.outline.clarity * line.segment.length**0.5)
+
+
+def _lines(image: Image, seed: int) -> Iterator[_Line]:
+    """The clear ones among the best ridges, each followed to its ends."""
+    ridges: list[Ridge] = []
+    with closing(image.tiles(_TILE, seed, _MARGIN)) as tiles:
+        for tile in islice(tiles, _MOST_TILES):
+            window = image.around(tile, _MARGIN)
+            ridges += ridges_in(image.pixels(window)[0], window[:2])
+    tried: list[Segment] = []
+    for seed_segment, scale, _ in sorted(ridges, key=lambda ridge: -ridge.merit):
+        if len(tried) == _MOST_TRIED:
+            return
+        if any(each.holds(seed_segment) for each in tried):
+            continue
+        rough = outline_of(image, seed_segment, scale, None)
+        segment = rough and traced(image, seed_segment, rough.sigma, rough.width)
+        if segment and any(each.holds(segment) for each in tried):
+            continue
+        tried.append(segment or seed_segment)
+        outline = rough and segment and outline_of(image, segment, 1.3 * rough.spread, None)
+        if (
+            segment
+            and outline
+            and outline.clarity > _LEAST_CLARITY
+            and outline.imbalance < _MOST_IMBALANCE
+        ):
+            yield _Line(segment, outline)
+
+
+def _of_width(
+    image: Image, lines: list[_Line], given: Width
+) -> tuple[list[_Line], list[Diagnostic]]:
+    """The best line that can have this width, and those that look like it."""
+    widths = [given.pixels(line.segment.normal.tolist(), image.pixel_size) for line in lines]
+    fits = [_can_have(line.outline, width) for line, width in zip(lines, widths, strict=True)]
+    best, warnings = lines[int(np.argmax(fits))].outline, []
+    if not any(fits):
+        seen = f"about {best.width:.3g}" if best.resolved else f"under {12**0.5 * best.spread:.3g}"
+        message = (
+            f"no line can be {widths[0]:.3g} pixels wide: the clearest is {seen}, so the "
+            "kernel is wrong; check --width, or choose the line with --window"
+        )
+        warnings.append(Diagnostic("width-mismatch", message))
+    chosen = [
+        _Line(segment, outline)
+        for (segment, free), width in zip(lines, widths, strict=True)
+        if abs(free.spread / best.spread - 1) < _ALIKE
+        and (outline := outline_of(image, segment, 1.3 * free.spread, width))
+    ]
+    return chosen, warnings
+
+
+def _can_have(outline: Outline, width: float) -> bool:
+    if outline.resolved:
+        return abs(outline.width - width) < _ALIKE * width
+    # What the width leaves of the spread must be at least a pixel's square, and hide the width.
+    left = outline.spread**2 - width**2 / 12
+    return left > 1 / 12 and not outline._replace(sigma=1.3 * left**0.5, width=width).resolved
+
+
+def _resolved(image: Image, lines: list[_Line]) -> list[_Line]:
+    """The sharpest of those that show their own width."""
+    if not (wide := [line for line in lines if line.outline.resolved]):
+        (row, column), outline = lines[0].segment.centre, lines[0].outline
+        raise WidthNeeded(
+            f"the line at row {row:.0f}, column {column:.0f} of {image.raster.name} is too narrow "
+            f"to tell its width from the blur, which together span {PER_SIGMA * outline.spread:.2g} "
+            "pixels; its width is needed: give --width in pixels, or in metres such as 12m"
+        )
+    return [line for line in wide if line.outline.sigma < (1 + _ALIKE) * wide[0].outline.sigma]
