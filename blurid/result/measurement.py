@@ -139,4 +139,5 @@ class Measurement:
         record = dict(record, standard_errors=errors, cells=cells, corrections=made, edges=edges)
         stars = Stars(**record["stars"]) if record.get("stars") else None
         luminance = Measurement.of(record["luminance"]) if record.get("luminance") else None
-        return Measurement(**dict(record, stars=stars, luminance=luminance))
+        record.update(stars=stars, luminance=luminance)
+        return Measurement(**record)

@@ -12,6 +12,7 @@ from blurid.rasters import image as opened
 from blurid.rasters.base import Patch, Raster, Window
 from blurid.rasters.loader import Footprint, Images, TileDataset, blocks
 from blurid.rasters.opening import Source
+from blurid.rasters.sampling import on_own_pixels
 from blurid.rasters.variance import open_variance
 from blurid.result.quality import Array
 from blurid.runtime.errors import InputError
@@ -84,14 +85,16 @@ def open_image(
     progress: bool = False,
 ) -> Iterator[Image]:
     with opened.open_image(source, settings, mask) as image:
-        region = _region(image.raster, settings)
-        noise = None if settings.method == "blind" else open_variance(variance, image.raster)
+        region = image.raster.extent
+        if settings.window:
+            region = image.own(_inside(Window(*settings.window), image.given))
+        noise = None if settings.method == "blind" else open_variance(variance, image.given)
+        noise = noise and on_own_pixels(noise, image.raster)
         with noise or nullcontext():
             yield Image(**vars(image), region=region, variance=noise, progress=progress)
 
 
-def _region(raster: Raster, settings: Settings) -> Window:
-    region = Window(*settings.window) if settings.window else raster.extent
+def _inside(region: Window, raster: Raster) -> Window:
     if region.overlap(raster.extent) != region:
         raise InputError(
             f"the window {','.join(map(str, region))} reaches outside {raster.name}, which has "

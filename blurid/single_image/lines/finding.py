@@ -156,7 +156,8 @@ def _resolved(image: Image, lines: list[_Line]) -> list[_Line]:
         (row, column), outline = lines[0].segment.centre, lines[0].outline
         raise WidthNeeded(
             f"the line at row {row:.0f}, column {column:.0f} of {image.raster.name} is too narrow "
-            f"to tell its width from the blur, which together span {PER_SIGMA * outline.spread:.2g} "
-            "pixels; its width is needed: give --width in pixels, or in metres such as 12m"
+            f"to tell its width from the blur, as together they span "
+            f"{PER_SIGMA * outline.spread:.2g} pixels; its width is needed: give --width in "
+            "pixels, or in metres such as 12m"
         )
     return [line for line in wide if line.outline.sigma < (1 + _ALIKE) * wide[0].outline.sigma]

@@ -48,7 +48,7 @@ def exposed(scene: Array, snr: float, seed: int, texture: float = 0.0) -> Array:
 def chequered_site(optics: Optics, ground: Array, side: float, degrees: float) -> Array:
     """Four squares of this `side`, 0 and 1 in turn, amid a `ground` that is blurred with them."""
     shape, normal = np.multiply(ground.shape, _FINE), normal_of(degrees)
-    points = np.moveaxis(np.indices(shape), 0, -1) - shape / 2
+    points = np.moveaxis(np.mgrid[: shape[0], : shape[1]], 0, -1) - shape / 2
     one, other = points @ normal, points @ (normal[::-1] * [1, -1])
     inside = (0.5 + _FINE * side - np.maximum(abs(one), abs(other))).clip(0, 1)
     board = (1 + (2 * one).clip(-1, 1) * (2 * other).clip(-1, 1)) / 2
