@@ -1,6 +1,6 @@
 """Writing an image tile by tile, in bounded memory."""
 
-import math
+import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,14 +9,32 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from blurid.rasters.base import Annotations, Georeference, Patch, Window
-from blurid.rasters.views import can_hold
 from blurid.rasters.writing.geotiff import write_geotiff
+from blurid.rasters.writing.pictures import (
+    JPEG_SUFFIXES,
+    PICTURE_SUFFIXES,
+    check_picture,
+    too_long_for_jpeg,
+    write_picture,
+)
 from blurid.rasters.writing.raw import write_fits, write_npy
+from blurid.rasters.writing.stacks import is_whole, write_stack
 from blurid.rasters.writing.values import Contents, Tiles, converted, filled
 from blurid.runtime.diagnostics import warn
+from blurid.runtime.errors import InputError
 from blurid.runtime.outputs import FITS_SUFFIXES, PathLike, atomic
 
-__all__ = ["converted", "filled", "write_raster"]
+__all__ = [
+    "check_contents",
+    "check_image_suffix",
+    "converted",
+    "filled",
+    "write_contents",
+    "write_raster",
+]
+
+_TIFF_SUFFIXES = (".tif", ".tiff")
+_SUFFIXES = (*_TIFF_SUFFIXES, ".npy", *FITS_SUFFIXES, *PICTURE_SUFFIXES)
 
 
 def write_raster(
@@ -37,7 +55,7 @@ def write_raster(
     annotations: Annotations | None = None,
     bands_last: bool = False,
 ) -> None:
-    """Write a tiled, compressed GeoTIFF, or FITS or `.npy` if `path` ends so, atomically.
+    """Write a tiled, compressed GeoTIFF, or the format that `path` ends in, atomically.
 
     Args:
         tiles: Squares of side `tile`, cut short at the right and the bottom, row by row.
@@ -51,16 +69,10 @@ def write_raster(
         annotations: Kept as far as the format can hold them.
         bands_last: Shape a `.npy` array (rows, columns, bands).
     """
-    dtype = _stored_type(dtype)
-    if nodata is not None and not can_hold(dtype, nodata):
-        nodata, masked = None, True
-    if nodata is not None and dtype.kind == "f" and math.isfinite(nodata):
-        largest = float(np.finfo(dtype).max)
-        nodata = float(dtype.type(min(max(nodata, -largest), largest)))
     contents = Contents(
         shape=shape,
         bands=bands,
-        dtype=dtype,
+        dtype=_stored_type(dtype),
         georeference=georeference,
         nodata=nodata,
         scales=tuple(scales or (1.0,) * bands),
@@ -69,27 +81,67 @@ def write_raster(
         rgb=rgb,
         band_names=tuple(band_names),
         annotations=annotations or Annotations(),
+        bands_last=bands_last,
     )
-    ordered, suffix, sidecar = _in_order(tiles, shape, tile), Path(path).suffix.lower(), None
+    check_contents(Path(path), contents)
+    write_contents(Path(path), tiles, contents, tile)
+
+
+def check_image_suffix(path: PathLike) -> None:
+    """Refuse a name that promises a format other than those in which images are written."""
+    if Path(path).suffix.lower() not in _SUFFIXES:
+        raise InputError(f"the output {os.fspath(path)} must end in {', '.join(_SUFFIXES)}")
+
+
+def check_contents(path: Path, contents: Contents) -> None:
+    """Refuse what a file of this name cannot hold at all, and warn of what it would lose."""
+    suffix, notes, tags = path.suffix.lower(), contents.annotations, contents.tags
+    if suffix in PICTURE_SUFFIXES:
+        check_picture(path, contents)
+    lost = []
+    if suffix not in _TIFF_SUFFIXES:
+        held = {
+            "georeferencing": contents.georeference or notes.control_points or notes.rpcs,
+            "axes": tags.stack and contents.bands > 1,
+            "EXIF tags": tags.exif and suffix in FITS_SUFFIXES,
+            "scale and offset": suffix in PICTURE_SUFFIXES
+            and (set(contents.scales), set(contents.offsets)) != ({1}, {0}),
+            "alpha band": notes.alpha is not None and suffix in JPEG_SUFFIXES,
+        }
+        lost = [what for what, present in held.items() if present]
+        lost += too_long_for_jpeg(contents) if suffix in JPEG_SUFFIXES else []
+    if suffix != ".npy":  # Whoever asks for a bare array knows what it holds.
+        if lost:
+            _warn_of_loss(path, " or ".join(lost), ".tif")
+        if "CTYPE1" in notes.fits_header and suffix not in FITS_SUFFIXES:
+            _warn_of_loss(path, "WCS", ".fits")
+
+
+def write_contents(
+    path: Path, tiles: Iterable[tuple[Window, Patch]], contents: Contents, tile: int
+) -> None:
+    """As `write_raster`, for `contents` that have been checked."""
+    ordered, suffix, sidecar = _in_order(tiles, contents.shape, tile), path.suffix.lower(), None
     with atomic(path) as draft:
         if suffix == ".npy":
-            write_npy(draft, ordered, contents, bands_last=bands_last)
+            write_npy(draft, ordered, contents)
         elif suffix in FITS_SUFFIXES:
-            if georeference:
-                _warn_of_loss(path, "georeferencing", ".tif")
             write_fits(draft, ordered, contents)
+        elif suffix in PICTURE_SUFFIXES:
+            write_picture(draft, ordered, contents)
+        elif (stack := contents.tags.stack) and is_whole(stack, contents):
+            write_stack(draft, ordered, contents, stack, path.name)
         else:
-            if "CTYPE1" in contents.annotations.fits_header:
-                _warn_of_loss(path, "WCS", ".fits")
             sidecar = write_geotiff(draft, ordered, contents, tile)
     if sidecar:
-        with atomic(f"{Path(path)}.aux.xml") as draft:
+        with atomic(f"{path}.aux.xml") as draft:
             draft.write_bytes(sidecar)
 
 
 def _warn_of_loss(path: PathLike, what: str, suffix: str) -> None:
     warn(
-        "metadata-lost", f"{path} cannot hold the image's {what}; write a {suffix} file to keep it"
+        "metadata-lost",
+        f"{path} cannot hold the image's {what}; write a {suffix} file to keep it",
     )
 
 

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from tifffile import FILETYPE, TiffFile, TiffWriter
 
 from blurid.rasters.base import Patch
+from blurid.rasters.writing.tiff_tags import add_directories, tiff_options
 from blurid.rasters.writing.values import Contents, Tiles, filled
 from blurid.runtime.cores import library_threads
 
@@ -42,7 +43,10 @@ def write_geotiff(path: Path, tiles: Tiles, contents: Contents, tile: int) -> by
             yield np.moveaxis(filled(patch, dtype, nodata), 0, -1)
 
     padded = math.prod(length + -length % tile for length in shape)
-    big = padded * (bands * dtype.itemsize + masked / 8) > _CLASSIC_TIFF_BYTES
+    big = needs_bigtiff(padded * (bands * dtype.itemsize + masked / 8))
+    extra = [
+        "unassalpha" if n == contents.alpha else "unspecified" for n in range(1 + 2 * rgb, bands)
+    ]
     layout: dict[str, Any] = {"tile": (rows, columns), "compression": "zlib", "metadata": None}
     with _unwinding(), TiffWriter(path, bigtiff=big, ome=False) as tiff:
         tiff.write(
@@ -51,12 +55,12 @@ def write_geotiff(path: Path, tiles: Tiles, contents: Contents, tile: int) -> by
             dtype=dtype,
             photometric="rgb" if rgb else "minisblack",
             planarconfig="contig" if bands > 1 else None,
-            extrasamples=["unspecified"] * (bands - (3 if rgb else 1)) or None,
+            extrasamples=extra or None,
             compressionargs={"level": 1},
             predictor=dtype.kind == "f" or dtype.itemsize <= 4,
-            extratags=tags,
             maxworkers=library_threads(),
             buffersize=_BUFFER_BYTES,
+            **tiff_options(contents.tags, tags, big=big),
             **layout,
         )
         next(tiles, None)  # Lets the source of the tiles run to its end.
@@ -69,7 +73,12 @@ def write_geotiff(path: Path, tiles: Tiles, contents: Contents, tile: int) -> by
                 subfiletype=FILETYPE.MASK,
                 **layout,
             )
+    add_directories(path, contents.tags)
     return sidecar
+
+
+def needs_bigtiff(pixel_bytes: float) -> bool:
+    return pixel_bytes > _CLASSIC_TIFF_BYTES
 
 
 @contextmanager
@@ -97,7 +106,8 @@ def _metadata(contents: Contents) -> tuple[list[Any], bytes | None]:
     """
     place, notes = contents.georeference, contents.annotations
     calibrated = (set(contents.scales), set(contents.offsets)) != ({1}, {0})
-    if not (place or calibrated or contents.band_names or notes.control_points or notes.rpcs):
+    named = contents.band_names or any(contents.tags.gdal)
+    if not (place or calibrated or named or notes.control_points or notes.rpcs):
         return [], None
     import rasterio
     from affine import Affine
@@ -112,6 +122,8 @@ def _metadata(contents: Contents) -> tuple[list[Any], bytes | None]:
             model.scales, model.offsets = contents.scales, contents.offsets
             if contents.band_names:
                 model.descriptions = contents.band_names
+            for band, items in enumerate(contents.tags.gdal):
+                model.update_tags(band, **items)
             if notes.rpcs:
                 model.update_tags(ns="RPC", **notes.rpcs)
             if place:

@@ -17,15 +17,16 @@ _FITS_BLOCK = 2880
 _WIDENED = {"i1": "i2", "f2": "f4"}  # FITS has neither.
 
 
-def write_npy(path: Path, tiles: Tiles, contents: Contents, *, bands_last: bool) -> None:
+def write_npy(path: Path, tiles: Tiles, contents: Contents) -> None:
     shape: tuple[int, ...] = contents.shape
+    bands_last = contents.bands_last
     if bands_last or contents.bands > 1:
         shape = (*shape, contents.bands) if bands_last else (contents.bands, *shape)
     header = {"descr": contents.dtype.str, "fortran_order": False, "shape": shape}
     with path.open("wb") as file:
         np.lib.format.write_array_header_1_0(file, header)
         stored = partial(filled, dtype=contents.dtype, nodata=contents.nodata)
-        _write_pixels(file, tiles, stored, contents.shape, interleaved=bands_last)
+        write_pixels(file, tiles, stored, contents.shape, samples=shape[-1] if bands_last else 1)
 
 
 def write_fits(path: Path, tiles: Tiles, contents: Contents) -> None:
@@ -43,8 +44,9 @@ def write_fits(path: Path, tiles: Tiles, contents: Contents) -> None:
 
     with path.open("wb") as file:
         file.write(_fits_header(replace(contents, dtype=dtype, nodata=nodata), half))
-        _write_pixels(file, tiles, stored, contents.shape, interleaved=False)
+        write_pixels(file, tiles, stored, contents.shape, samples=1)
         file.write(bytes(-file.seek(0, 2) % _FITS_BLOCK))
+        file.write(contents.annotations.fits_extensions)
 
 
 def _fits_header(contents: Contents, half: int) -> bytes:
@@ -58,6 +60,8 @@ def _fits_header(contents: Contents, half: int) -> bytes:
     cards: dict[str, Any] = {"SIMPLE": True}
     cards |= {"BITPIX": dtype.itemsize * (-8 if dtype.kind == "f" else 8), "NAXIS": len(sides)}
     cards |= {f"NAXIS{axis}": side for axis, side in enumerate(sides, 1)}
+    if contents.annotations.fits_extensions:
+        cards["EXTEND"] = True
     if (scale, offset) != (1, 0):
         cards |= {"BSCALE": scale, "BZERO": offset + scale * half}
     elif half:
@@ -70,17 +74,18 @@ def _fits_header(contents: Contents, half: int) -> bytes:
         return str(header.tostring()).encode("ascii", "replace")
 
 
-def _write_pixels(
+def write_pixels(
     file: BinaryIO,
     tiles: Tiles,
     stored: Callable[[Patch], NDArray[Any]],
     shape: tuple[int, int],
     *,
-    interleaved: bool,
+    samples: int,
 ) -> None:
+    """Plane after plane from where `file` stands, with this many bands interleaved in each."""
     start, (rows, columns) = file.tell(), shape
     for window, patch in tiles:
-        planes = np.moveaxis(stored(patch), 0, -1)[None] if interleaved else stored(patch)
+        planes = np.moveaxis(stored(patch).reshape(-1, samples, *window[2:]), 1, -1)
         for number, plane in enumerate(planes):
             for row, line in enumerate(plane, number * rows + window.top):
                 file.seek(start + (row * columns + window.left) * line[0].nbytes)

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from blurid.rasters.base import Annotations, Georeference, Patch, Window
+from blurid.rasters.base import Annotations, Georeference, Patch, Raster, Window
+from blurid.rasters.views import can_hold
+from blurid.rasters.writing.tags import Tags
 
 _NODATA_TOLERANCE = 1e-6  # Relative. GDAL takes a float within half of this for nodata too.
 
@@ -30,6 +32,58 @@ class Contents:
     rgb: bool
     band_names: tuple[str, ...]
     annotations: Annotations
+    bands_last: bool = False
+    tags: Tags = field(default_factory=Tags)
+    alpha: int | None = None
+    """The band that is tagged as alpha."""
+
+    def __post_init__(self) -> None:
+        nodata, dtype = self.nodata, self.dtype
+        if nodata is not None and not can_hold(dtype, nodata):
+            object.__setattr__(self, "masked", True)
+            nodata = None
+        if nodata is not None and dtype.kind == "f" and math.isfinite(nodata):
+            largest = float(np.finfo(dtype).max)
+            nodata = float(dtype.type(min(max(nodata, -largest), largest)))
+        object.__setattr__(self, "nodata", nodata)
+
+    @staticmethod
+    def of(raster: Raster, dtype: np.dtype[Any], nodata: float | None, tags: Tags) -> "Contents":
+        """For a result that is like `raster`, whose file has these `tags`."""
+        numbers = list(map(raster.number, range(raster.bands)))
+        if tags.gdal:
+            tags = tags._replace(gdal=(tags.gdal[0], *(tags.gdal[number] for number in numbers)))
+        if numbers != list(range(1, raster.bands + 1)):
+            tags = tags._replace(stack=None)
+        if tags.icc[16:20] != (b"RGB " if raster.rgb else b"GRAY") and raster.band_numbers:
+            tags = tags._replace(icc=b"")  # It is of colours that were not all chosen.
+        return Contents(
+            shape=raster.shape,
+            bands=raster.bands,
+            dtype=dtype,
+            georeference=raster.georeference,
+            nodata=nodata,
+            scales=raster.scales,
+            offsets=raster.offsets,
+            masked=raster.masked or raster.nodata is not None or raster.dtype.kind == "f",
+            rgb=raster.rgb and raster.bands >= 3,
+            band_names=raster.band_names,
+            annotations=raster.annotations,
+            bands_last=raster.bands_last,
+            tags=tags,
+        )
+
+    def with_alpha(self, full: Raster, alpha: int) -> "Contents":
+        """With the alpha band of `full` put back among the others. It serves as their mask."""
+        return replace(
+            self,
+            bands=full.bands,
+            scales=full.scales,
+            offsets=full.offsets,
+            band_names=full.band_names,
+            masked=full.masked,
+            alpha=alpha,
+        )
 
 
 def filled(patch: Patch, dtype: np.dtype[Any], nodata: float | None) -> NDArray[Any]:
