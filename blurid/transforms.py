@@ -63,7 +63,7 @@ class Deblur(_ImageTransform):
 
     Args:
         kernel: A fit, a kernel file, or an array shaped like that file.
-        method, noise, iterations, penalty, keep_shift: As for `blurid.deblur`.
+        method, noise, iterations, penalty, keep_shift, trust_kernel: As for `blurid.deblur`.
     """
 
     def __init__(
@@ -75,10 +75,13 @@ class Deblur(_ImageTransform):
         iterations: int | None = None,
         penalty: str | None = None,
         keep_shift: bool = False,
+        trust_kernel: bool = False,
     ) -> None:
         super().__init__()
-        self._field = normalised(as_field(kernel))
-        self._options = asdict(Options(method, noise, iterations, penalty, keep_shift))
+        self._field = normalised(as_field(kernel, tidy=not trust_kernel))
+        self._options = asdict(
+            Options(method, noise, iterations, penalty, keep_shift, trust_kernel)
+        )
 
     def _filter(self, images: Tensor) -> Tensor:
         if images.ndim > 3:

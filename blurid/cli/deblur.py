@@ -16,15 +16,28 @@ from blurid.cli.shared import (
     quiet_option,
 )
 from blurid.rasters.options import ImageOptions
-from blurid.runtime.outputs import check_output
+from blurid.runtime.outputs import check_outputs
+
+oversampling_option = click.option(
+    "--kernel-oversampling",
+    type=float,
+    metavar="N",
+    help="The kernel's taps to a pixel of the image.  [default: what its file says, or 1]",
+)
 
 
 @click.command()
 @click.argument("blurred", type=SOURCE)
-@click.option("--kernel", type=SOURCE, required=True, help="A kernel file, or a bare image.")
 @click.option(
-    "-o", "--output", type=FILE, required=True, help="The GeoTIFF, FITS or .npy to write."
+    "--kernel",
+    type=SOURCE,
+    required=True,
+    help="A kernel file, or an image, FITS, MAT, NumPy, text or CSV file.",
 )
+@click.option(
+    "-o", "--output", type=FILE, required=True, help="The TIFF, FITS, .npy, PNG or JPEG to write."
+)
+@click.option("--report", type=FILE, help="Also write an HTML page on what changed, and the check.")
 @click.option(
     "--method",
     default="edge-preserving",
@@ -42,10 +55,18 @@ from blurid.runtime.outputs import check_output
     "--iterations",
     type=int,
     metavar="N",
-    help="[default: 10 for edge-preserving; from the noise for richardson-lucy]",
+    help="[default: 5 for edge-preserving; from the noise for richardson-lucy]",
 )
 @click.option("--penalty", metavar="NAME", help="For edge-preserving.  [default: hyperbolic]")
 @click.option("--keep-shift", is_flag=True, help="Do not undo the shift of an off-centre kernel.")
+@click.option("--trust-kernel", is_flag=True, help="Take the kernel as it is, with no check.")
+@oversampling_option
+@click.option(
+    "--saturation",
+    type=float,
+    metavar="VALUE",
+    help="Pixels at or above this are only lower bounds.  [default: where they heap up]",
+)
 @click.option("--dtype", metavar="TYPE", help="Such as float32.  [default: the image's type]")
 @flags_of(ImageOptions)
 @device_option
@@ -56,12 +77,15 @@ from blurid.runtime.outputs import check_output
 def deblur(blurred: str, kernel: str, output: Path, quiet: bool, **options: Any) -> None:
     """Restore BLURRED with a known kernel.
 
-    The result keeps the image's grid, units, bands, nodata and georeferencing.
+    The result keeps the image's grid, units, bands, nodata and metadata. The kernel is checked
+    against the image first, and a warning says if it had to be changed.
     """
     config = click.get_current_context().meta.get("config")
-    check_output(output, overwrite=options["overwrite"], inputs=[blurred, kernel, config])
+    outputs = [output, options["report"]]
+    check_outputs([], outputs, overwrite=options["overwrite"], inputs=[blurred, kernel, config])
 
     from blurid import restoration
 
     restoration.deblur(blurred, kernel, output=output, progress=not quiet, **options)
-    click.echo(f"wrote {output}")
+    for path in filter(None, outputs):
+        click.echo(f"wrote {path}")

@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from blurid.cli.deblur import oversampling_option
 from blurid.cli.flags import flags_of
 from blurid.cli.shared import (
     FILE,
@@ -23,7 +24,7 @@ from blurid.runtime.outputs import atomic, check_output, check_suffix, same_file
 @click.command()
 @click.argument("sharp", type=SOURCE)
 @click.option(
-    "-o", "--output", type=FILE, required=True, help="The GeoTIFF, FITS or .npy to write."
+    "-o", "--output", type=FILE, required=True, help="The TIFF, FITS, .npy, PNG or JPEG to write."
 )
 @click.option("--kernel", required=True, metavar="FILE_OR_PRESET", help="The blur to apply.")
 @click.option(
@@ -34,6 +35,7 @@ from blurid.runtime.outputs import atomic, check_output, check_suffix, same_file
     help="White Gaussian noise, in the image's units.",
 )
 @click.option("--seed", default=0, show_default=True, metavar="N", help="Decides the noise.")
+@oversampling_option
 @click.option("--save-kernel", type=FILE, help="Write the true kernel too, as a bare image.")
 @click.option("--dtype", metavar="TYPE", help="Such as uint16.  [default: the image's type]")
 @flags_of(ImageOptions)

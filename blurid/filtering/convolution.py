@@ -2,7 +2,8 @@
 
 import math
 import os
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -16,6 +17,7 @@ from blurid.filtering.delivery import Destination
 from blurid.filtering.kernels import Kernel, as_field, filtered, for_raster, transfer
 from blurid.filtering.matching import open_for
 from blurid.filtering.operator import Blur, mirrored
+from blurid.filtering.scaling import at_scale
 from blurid.filtering.tiles import Cell, TileFilter
 from blurid.rasters.base import Patch, Raster, Window
 from blurid.rasters.formats.arrays import ArrayRaster
@@ -39,8 +41,8 @@ def blur(
 
     Args:
         image: Anything that docs/files.md lists. Missing pixels stay missing, and do not spread.
-        kernel: A fit, a kernel file, or an array shaped like that file. It is applied as it is,
-            whatever its sum, on the image's own grid.
+        kernel: A fit, a kernel file, or an array shaped like that file. An array is applied as
+            it is, whatever its sum. A file is read as `deblur` reads it, and keeps its sum.
         band_axis: ``first`` or ``last``, for an array whose shape does not tell.
         device: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
 
@@ -54,16 +56,20 @@ def blur(
             return Blur(field)(image.movedim(-1, 0)).movedim(0, -1)
         return Blur(field)(image)
     with own_settings(), open_sharp(image, field, options) as (raster, field):
-        return Destination(image).fill(Convolution(raster, field, where), raster)
+        return Destination(image).prepare(Convolution(raster, field, where), raster)()
 
 
+@contextmanager
 def open_sharp(
-    image: Source, field: KernelField, options: ImageOptions
-) -> AbstractContextManager[tuple[Raster, KernelField]]:
+    image: Source, field: KernelField, options: ImageOptions, oversampling: float | None = None
+) -> Iterator[tuple[Raster, KernelField]]:
     """Open an image to be blurred. Zeros around a file may be a collar; in an array, never."""
     if options.nodata is None and not isinstance(image, str | os.PathLike | Raster):
         options = replace(options, nodata=math.nan)
-    return open_for(image, field, options)
+    with open_for(image, field, options) as (raster, field):
+        # A fit of two resolutions is applied on its fine grid, whatever the image's pixels are.
+        as_it_is = field.ratio > 1 and oversampling is None
+        yield raster, field if as_it_is else at_scale(field, raster, oversampling)
 
 
 class Convolution(TileFilter):

@@ -8,21 +8,29 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 import tifffile
 import torch
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from torch import Tensor
 
+from blurid.filtering.kernel_files import Bare, check_shape, read_bare
+from blurid.filtering.tidying import tidied, trimmed
 from blurid.rasters.base import Raster
 from blurid.rasters.locations import locate
 from blurid.result import kernel_file
-from blurid.result.field import KernelField
+from blurid.result.field import KernelField, Uncertainty
 from blurid.result.fit import Fit, read_fit
-from blurid.runtime.diagnostics import warn
-from blurid.runtime.errors import InputError, quiet, reading
+from blurid.result.measurement import Measurement
+from blurid.runtime.diagnostics import Diagnostic, warn
+from blurid.runtime.errors import InputError, reading
 from blurid.runtime.outputs import FITS_SUFFIXES, PathLike
 
 LONGEST_SIDE = 513
 
 _MISSING_AXES = {2: (0, 1, 2), 3: (0, 1), 4: (2,), 5: ()}
+_FLAGS = (
+    *("misfit", "swapped", "not-converged", "window-too-small", "second-kernel", "tone-curve"),
+    *("blur-varies", "little-texture", "soft-edges", "edges-clipped", "not-measured", "no-edges"),
+)
+"""The codes of a fit's diagnostics which say that its kernel may not be the image's blur."""
 
 
 class HasField(Protocol):
@@ -35,34 +43,92 @@ class HasField(Protocol):
 Kernel: TypeAlias = HasField | KernelField | PathLike | Tensor | ArrayLike
 
 
-def as_field(kernel: Kernel) -> KernelField:
-    """The kernels of a fit, a kernel file, or a bare array shaped like that file."""
+def as_field(kernel: Kernel, *, tidy: bool | None = None) -> KernelField:
+    """The kernels of a fit, a file, or a bare array shaped like a kernel file.
+
+    Args:
+        tidy: Whether a bare kernel's origin is moved from its corner, and its background is taken
+            off. By default that is done to a file, and not to an array.
+    """
     if isinstance(kernel, KernelField):
         return kernel
     if isinstance(kernel, Fit):
-        _repeat_misfit(kernel, "the kernel")
+        return _of_fit(kernel, "the kernel")
     if isinstance(field := getattr(kernel, "field", None), KernelField):
         return field
     if not isinstance(kernel, str | os.PathLike):
-        return _from_array(kernel, "the kernel")
-    name = os.fspath(kernel)
-    with reading(name):
-        if locate(kernel).remote:
-            raise InputError(f"the kernel {name} must be a file of this machine; copy it here")
-        fit = read_fit(kernel)
-        if fit is None:
-            return _from_array(_read_bare(Path(kernel)), name)
-    _repeat_misfit(fit, f"the kernel {name}")
-    return fit.field
+        return _of_bare(Bare(kernel), "the kernel", tidy=bool(tidy))
+    name = f"the kernel {os.fspath(kernel)}"
+    with reading(os.fspath(kernel)):
+        if (where := locate(kernel)).remote:
+            raise InputError(f"{name} must be a file of this machine; copy it here")
+        if where.part is None and (fit := read_fit(kernel)):
+            return _of_fit(fit, name)
+        bare = read_bare(where.path or Path(kernel), where.part)
+    return _of_bare(bare, name, tidy=tidy is not False)
 
 
-def _repeat_misfit(fit: Fit, name: str) -> None:
-    if any(diagnostic.code == "misfit" for diagnostic in fit.diagnostics):
+def _of_fit(fit: Fit, name: str) -> KernelField:
+    flags = [each for each in fit.diagnostics if each.code in _FLAGS]
+    if any(each.code == "misfit" for each in flags):
         warn(
             "kernel-misfit",
             f"{name} comes from a pair that the model does not fit, so it may not be this "
             "image's blur; estimate it from a better pair",
         )
+    elif flags:
+        warn("kernel-flagged", f"{name} came with a warning: {flags[0].message}")
+    known = tuple(_uncertainty(band, flags) for band in fit.bands)
+    sizes = tuple((size[0], size[1]) for band in fit.bands if (size := band.pixel_size))
+    return replace(fit.field, uncertainties=known, pixel_sizes=sizes * (len(sizes) == len(known)))
+
+
+def _uncertainty(found: Measurement, flags: list[Diagnostic]) -> Uncertainty:
+    errors = found.standard_errors
+    return Uncertainty(
+        np.array(errors.mtf),
+        np.array(found.residual_spectrum) if found.residual_spectrum else None,
+        any(each.band in (None, found.band) for each in flags),
+        errors.kernel if found.method == "blind" else 0.0,
+    )
+
+
+def _of_bare(bare: Bare, name: str, *, tidy: bool) -> KernelField:
+    taps = np.array(_numbers(bare.taps, name), np.float64)
+    taps, known = np.expand_dims(taps, _MISSING_AXES[taps.ndim]), tuple[Uncertainty, ...]()
+    if bare.unitless and (sums := taps.sum((-2, -1), keepdims=True)).all():
+        taps = taps / sums
+    if tidy:
+        taps, known = tidied(taps, name)
+    if max(taps.shape[-2:]) > LONGEST_SIDE:
+        rows, columns = taps.shape[-2:]
+        if max((taps := trimmed(taps)).shape[-2:]) > LONGEST_SIDE:
+            raise InputError(
+                f"{name} is {rows} x {columns}, and the limit is {LONGEST_SIDE} taps a side; "
+                "is it an image, not a kernel?"
+            )
+    return KernelField(
+        torch.from_numpy(taps.copy()),
+        uncertainties=known,
+        oversampling=bare.oversampling,
+        tap_angles=bare.tap_angles,
+    )
+
+
+def _numbers(array: Any, name: str) -> Any:
+    if isinstance(array, Tensor):
+        array = (array.double() if array.is_floating_point() else array).numpy(force=True)
+    try:
+        taps = np.asarray(array)
+    except ValueError as error:
+        raise InputError(f"{name} must have rows of equal length") from error
+    if taps.dtype.kind not in "buif":
+        got = taps.dtype if taps.ndim else type(array).__name__
+        raise InputError(f"{name} must be a fit, a file or an array of real numbers, got {got}")
+    check_shape(taps.shape, name)
+    if not np.isfinite(taps).all():
+        raise InputError(f"{name} holds NaN or infinite values")
+    return taps
 
 
 def normalised(field: KernelField) -> KernelField:
@@ -91,7 +157,7 @@ def check_bands(kernels: int, bands: int, name: str) -> None:
 def for_raster(field: KernelField, raster: Raster) -> KernelField:
     """The field with one kernel for each band of `raster`."""
     check_bands(field.taps.shape[2], raster.bands, raster.name)
-    return replace(field, taps=field.taps.expand(-1, -1, raster.bands, -1, -1))
+    return field.of_bands([0] * raster.bands) if field.taps.shape[2] == 1 else field
 
 
 def transfer(taps: Tensor, shape: tuple[int, int]) -> Tensor:
@@ -119,62 +185,3 @@ def write_bare(path: Path, field: KernelField) -> None:
             kernel_file.write_fits(file, taps, None)
         else:
             tifffile.imwrite(file, taps, photometric="minisblack")
-
-
-def _read_bare(path: Path) -> NDArray[Any]:
-    with path.open("rb") as file:
-        magic = file.read(6)
-    if magic == b"\x93NUMPY":
-        mapped: NDArray[Any] = np.load(path, mmap_mode="r")
-        return mapped
-    if magic == kernel_file.FITS_MAGIC or magic[:2] == b"\x1f\x8b":
-        return _read_fits(path)
-    if magic[:2] not in (b"II", b"MM"):
-        raise InputError(f"{path} is not a kernel file; give a TIFF, a FITS or a .npy file")
-    with tifffile.TiffFile(path) as tiff:
-        series = tiff.series[0]
-        _check_shape(series.shape, str(path))
-        # Other programs interleave bands, which puts them last.
-        return np.moveaxis(series.asarray(), -1, -3) if series.axes == "YXS" else series.asarray()
-
-
-def _read_fits(path: Path) -> NDArray[Any]:
-    from astropy.io import fits
-    from astropy.utils.exceptions import AstropyWarning
-
-    with quiet(AstropyWarning), fits.open(path, memmap=False) as units:
-        for unit in units:
-            if unit.is_image and unit.shape:
-                _check_shape(unit.shape, str(path))
-                return np.array(unit.data)
-    raise InputError(f"{path} holds no image, so it is not a kernel")
-
-
-def _from_array(array: Any, name: str) -> KernelField:
-    if isinstance(array, Tensor):
-        array = (array.double() if array.is_floating_point() else array).numpy(force=True)
-    try:
-        taps = np.asarray(array)
-    except ValueError as error:
-        raise InputError(f"{name} must have rows of equal length") from error
-    if taps.dtype.kind not in "buif":
-        got = taps.dtype if taps.ndim else type(array).__name__
-        raise InputError(f"{name} must be a fit, a file or an array of real numbers, got {got}")
-    _check_shape(taps.shape, name)
-    if not np.isfinite(taps).all():
-        raise InputError(f"{name} holds NaN or infinite values")
-    taps = np.array(np.expand_dims(taps, _MISSING_AXES[taps.ndim]), np.float64, order="C")
-    return KernelField(torch.from_numpy(taps.copy()))
-
-
-def _check_shape(shape: tuple[int, ...], name: str) -> None:
-    if len(shape) not in _MISSING_AXES or 0 in shape:
-        raise InputError(
-            f"{name} must be shaped ([grid rows, grid columns,] [bands,] rows, columns), "
-            f"got {shape}"
-        )
-    if max(shape[-2:]) > LONGEST_SIDE:
-        raise InputError(
-            f"{name} is {shape[-2]} x {shape[-1]}, and the limit is {LONGEST_SIDE} taps a side; "
-            "is it an image, not a kernel?"
-        )

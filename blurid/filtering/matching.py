@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 
-from blurid.rasters.bands import Selected, find_name
+from blurid.filtering.alpha import is_a_picture, with_alpha
+from blurid.rasters.bands import Selected, choose, find_name
 from blurid.rasters.base import Raster
 from blurid.rasters.image import linear, open_bands
 from blurid.rasters.opening import Source
@@ -25,8 +25,10 @@ def open_for(
     """
     product = find_product(image)
     wanted = options.band or (product and _in_product(field, product))
-    whole, bands = open_bands(product or image, wanted or None, options, name)
+    whole, bands = open_bands(product or image, (product and wanted) or None, options, name)
+    whole = _with_infrared(image, whole, field, options)
     with whole:
+        bands = bands if product else choose(whole, wanted or None)
         if not wanted and 1 < field.taps.shape[2] < whole.bands:
             bands = _find(field, whole) or bands
         raster = whole if bands == tuple(range(whole.bands)) else Selected(whole, bands)
@@ -37,6 +39,19 @@ def open_for(
                 f"{raster.name} is encoded alike, or --gamma 1 if it is linear",
             )
         yield linear(raster, options), _in_order(field, raster).facing(raster.axes)
+
+
+def _with_infrared(
+    image: Source, raster: Raster, field: KernelField, options: ImageOptions
+) -> Raster:
+    """With the band that is tagged as alpha, if that is a picture and there is a kernel for it."""
+    full, alpha = with_alpha(image, raster, options), raster.annotations.alpha
+    if full is None or alpha is None:
+        return raster
+    served = options.band or field.taps.shape[2] in (1, full.bands)
+    kept, other = (full, raster) if served and is_a_picture(full, alpha) else (raster, full)
+    other.close()
+    return kept
 
 
 def _in_product(field: KernelField, product: Product) -> tuple[str, ...]:
@@ -50,7 +65,7 @@ def _in_product(field: KernelField, product: Product) -> tuple[str, ...]:
 def _in_order(field: KernelField, raster: Raster) -> KernelField:
     """Kernels that do not say which bands they are for stay in the order that they have."""
     if field.taps.shape[2] > 1 and (order := _find(raster, field)):
-        return replace(field, taps=field.taps[:, :, order], band_numbers=(), band_names=())
+        return field.of_bands(order)
     return field
 
 

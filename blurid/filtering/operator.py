@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from blurid.convolution.correlation import fast_length
 from blurid.filtering.kernels import Kernel, as_field, check_bands
+from blurid.filtering.scaling import at_scale
 from blurid.rasters.base import Window
 from blurid.runtime.devices import upload
 from blurid.runtime.errors import InputError
@@ -31,7 +32,7 @@ class Blur(nn.Module):
 
     def __init__(self, kernel: Kernel) -> None:
         super().__init__()
-        self._field = as_field(kernel)
+        self._field = at_scale(as_field(kernel), None)
         self.register_buffer("taps", self._field.taps.clone())
 
     def forward(self, image: Tensor) -> Tensor:

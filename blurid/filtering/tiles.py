@@ -35,6 +35,17 @@ class TileFilter(ABC):
         while self.side > TILE_SIDES["cpu"] and (self.side + 2 * halo) ** 2 > room:
             self.side //= 2
 
+    @property
+    def margin(self) -> int:
+        """How far beyond a tile it may read. Frames grow to a size that transforms quickly."""
+        widest = self.side + 2 * self.halo
+        return self.halo + max(fast_length(n) - n for n in range(1, widest + 1)) // 2 + 1
+
+    def tile(self, window: Window) -> Patch:
+        """The filtered `window` on the host, valid where the image is."""
+        result, original = self.compute(window)
+        return Patch(result.cpu().numpy(), original.valid)
+
     @abstractmethod
     def apply(self, patch: Patch, cell: Cell, inner: tuple[slice, slice]) -> Tensor:
         """The `inner` part of a filtered patch, on the device. The patch is taken as periodic."""

@@ -2,9 +2,11 @@
 
 A zero belongs to the collar if only zeros lie between it and an edge of the image, along its row
 or its column. So black pixels within the scene are kept, and four numbers per line describe it.
+A collar of another colour is found in the same way, with the value of a corner in place of zero.
 """
 
 import math
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +18,9 @@ from blurid.rasters.base import Patch, Raster, View, Window
 _CORNER = 8  # The zeros in a line from a corner that make an image worth a scan.
 _SCAN_PIXELS = 1 << 20
 _DEPTHS = np.array([1, 7])  # Where brightness is sampled, in pixels from the scene's rim.
+# Flat sky and clipped lights also reach corners. So a collar that is not black must cover this
+# share of the image, and the scene must start this many steps of an integer type away from it.
+_LEAST_SHARE, _LEAST_STEP = 0.002, 4
 
 
 class _Spans:
@@ -71,13 +76,14 @@ def _first(filled: NDArray[np.bool_], lines: NDArray[np.intp]) -> NDArray[np.int
 
 
 class _Outline:
-    """The shape of the non-zero pixels of one band."""
+    """The shape of the pixels of one band that are not `blank`."""
 
-    def __init__(self, shape: tuple[int, int]) -> None:
+    def __init__(self, shape: tuple[int, int], blank: Any) -> None:
         self.rows, self.columns = _Spans(*shape), _Spans(*shape[::-1])
-        self.filled = 0
+        self.filled, self.blank = 0, blank
 
-    def extend(self, place: Window, values: NDArray[Any], filled: NDArray[np.bool_]) -> None:
+    def extend(self, place: Window, values: NDArray[Any], valid: NDArray[np.bool_] | None) -> None:
+        filled = values != self.blank if valid is None else (values != self.blank) & valid
         self.filled += int(np.count_nonzero(filled))
         self.rows.extend(values, filled, place.top, place.left)
         self.columns.extend(values.T, filled.T, place.left, place.top)
@@ -92,8 +98,13 @@ class _Outline:
         bends, inward = map(np.concatenate, zip(self.rows.rim(), self.columns.rim(), strict=True))
         if not len(bends):
             return False
-        near, far = inward.T
-        clean_cut = np.median(bends) <= 2 and np.median(abs(near)) > 0.6 * np.median(abs(far))
+        near, far = inward.T - float(self.blank)
+        step, full = np.median(abs(near)), np.median(abs(far))
+        clean_cut = np.median(bends) <= 2 and step > (0.8 if self.blank else 0.6) * full
+        if self.blank:
+            inside = (self.rows.stop - self.rows.start).clip(min=0).mean() / self.rows.length
+            faint = self.blank.dtype.kind != "f" and step < _LEAST_STEP
+            clean_cut = clean_cut and not faint and inside < 1 - _LEAST_SHARE
         textured = np.mean(near != far) > 0.1
         return bool(clean_cut and textured and self._is_large() and self._is_solid())
 
@@ -136,37 +147,41 @@ class Collared(View):
         return patch.only(inside)
 
 
-def without_collar(raster: Raster) -> Collared | None:
-    """`raster` with its collar left out, or None if it has none.
+def without_collar(raster: Raster, *, coloured: bool = False) -> Collared | None:
+    """`raster` with its collar left out, or None if it has none. It is black unless `coloured`.
 
-    Only an image with zeros in a corner is scanned, and then once.
+    Only an image with one value all along a corner is scanned, and then once.
     """
-    bands = _bands_with_an_empty_corner(raster)
-    if not bands:
+    blanks = _blank_corners(raster, coloured=coloured)
+    if not (bands := list(blanks)):
         return None
-    outlines = {band: _Outline(raster.shape) for band in bands}
+    outlines = {band: _Outline(raster.shape, blank) for band, blank in blanks.items()}
     for cell in raster.extent.cells(_scan_size(raster, len(bands))):
         place = cell.overlap(raster.extent)
         values, valid = raster.read(place, bands)
-        filled = values != 0 if valid is None else (values != 0) & valid
         for index, band in enumerate(bands):
-            outlines[band].extend(place, values[index], filled[index])
+            outlines[band].extend(place, values[index], None if valid is None else valid[index])
     outlines = {band: outline for band, outline in outlines.items() if outline.filled}
     found = any(outline.is_a_scene() for outline in outlines.values())
     return Collared(raster, outlines) if found else None
 
 
-def _bands_with_an_empty_corner(raster: Raster) -> list[int]:
+def _blank_corners(raster: Raster, *, coloured: bool) -> dict[int, Any]:
+    """For each band that has any, the value that runs along most of the corners."""
     rows, columns = raster.shape
     if min(rows, columns) < 2 * _CORNER:
-        return []
-    empty = np.zeros(raster.bands, bool)
+        return {}
+    runs: dict[int, Counter[Any]] = defaultdict(Counter)
     for top, row in ((0, 0), (rows - _CORNER, -1)):
         for left, column in ((0, 0), (columns - _CORNER, -1)):
             values, valid = raster.read(Window(top, left, _CORNER, _CORNER), range(raster.bands))
-            zero = values == 0 if valid is None else (values == 0) & valid
-            empty |= zero[:, row].all(axis=1) | zero[:, :, column].all(axis=1)
-    return np.flatnonzero(empty).tolist()
+            blanks = values[:, row, column] if coloured else np.zeros(raster.bands, values.dtype)
+            same = values == blanks[:, None, None]
+            same = same if valid is None else same & valid
+            for band in np.flatnonzero(same[:, row].all(axis=1) | same[:, :, column].all(axis=1)):
+                runs[int(band)][blanks[band]] += int(same[band].sum())
+    found = {band: runs[band].most_common(1)[0][0] for band in sorted(runs)}
+    return found if not coloured or any(found.values()) else {}
 
 
 def _scan_size(raster: Raster, bands: int) -> tuple[int, int]:

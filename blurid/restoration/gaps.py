@@ -67,13 +67,18 @@ def nearness(shape: tuple[int, int], device: torch.device) -> Tensor:
 
 
 def nearby_mean(image: Tensor, valid: Tensor, nearness: Tensor) -> Tensor:
-    """`image` with each missing pixel at a mean of the nearest valid ones, or 0 far from any."""
+    """`image` with each missing pixel at a mean of the nearest valid ones, or 0 far from any.
+
+    This is where `settle` starts. Unlike a pyramid's, its result does not depend on the tile.
+    """
     known = valid.to(image.dtype)
     sums, weights = filtered(torch.stack([kept := image * known, known]), nearness)
     return kept.addcmul_(sums.div_(weights.add_(1e-4)), 1 - known)
 
 
-def settle(image: Tensor, valid: Tensor, unexplained: Tensor, noise: float) -> Tensor:
+def settle(
+    image: Tensor, valid: Tensor, unexplained: Tensor, noise: float, floor: Tensor | None = None
+) -> Tensor:
     """Move the missing pixels of `image` to where the whole is most likely.
 
     This is ADMM between two easy problems: being likely, which is one filter, and agreeing with the
@@ -83,6 +88,7 @@ def settle(image: Tensor, valid: Tensor, unexplained: Tensor, noise: float) -> T
     Args:
         unexplained: The share of the image's power that is noise, on the half spectrum.
         noise: Relative to the contrast. The less there is, the more steps it takes.
+        floor: What each pixel is known to reach, as a clipped one does. Elsewhere it is −∞.
     """
     steps = max(2, round(1.5 / math.sqrt(noise)))
     strongest = max(_WEAKEST, 0.25 / noise**2)
@@ -92,5 +98,10 @@ def settle(image: Tensor, valid: Tensor, unexplained: Tensor, noise: float) -> T
     for step in range(steps):
         likely = filtered(image - dual, (1 + strongest * easing**step * unexplained).reciprocal_())
         move = likely.sub_(image).mul_(_RELAXATION).add_(dual)
-        image, dual = image.addcmul(move, missing), move.mul_(held)
+        if floor is None:
+            image, dual = image.addcmul(move, missing), move.mul_(held)
+        else:
+            wanted = move.add_(image)
+            image = image.where(valid, wanted.maximum(floor))
+            dual = wanted.sub_(image).mul_(easing)
     return image

@@ -21,6 +21,10 @@ Restorer = Callable[[Tensor], Tensor]
 _MOST_CHOSEN_ITERATIONS = 200
 _TYPICAL_WEIGHT = 1.3  # Of the penalty at a typical gradient, relative to the Wiener filter's.
 _FLAT_WEIGHT = 4.0  # The same, where the scene is flat.
+_COUPLING = (
+    0.8  # ADMM's ρ, in the same units. It converges fastest between edges' weights and that.
+)
+_RELAXATION = 1.85  # Below 2.
 
 
 class Method(Protocol):
@@ -29,6 +33,31 @@ class Method(Protocol):
 
     def response(self, spectra: Spectra) -> Tensor:
         """A linear filter that reaches as far as the method does."""
+
+
+@dataclass(frozen=True)
+class Restrained:
+    """Another method, but the power that the kernel does not explain stays as it is."""
+
+    method: Method
+
+    def prepare(self, spectra: Spectra) -> Restorer:
+        restore = self.method.prepare(spectra)
+        if spectra.blend is None:
+            return restore
+        (of_restored, of_blurred), shape = spectra.blend, spectra.shape
+
+        def blend(blurred: Tensor) -> Tensor:
+            kept = torch.fft.rfft2(blurred).mul_(of_blurred)
+            spectrum = torch.fft.rfft2(restore(blurred)).mul_(of_restored).add_(kept)
+            blended: Tensor = torch.fft.irfft2(spectrum, shape)
+            return blended
+
+        return blend
+
+    def response(self, spectra: Spectra) -> Tensor:
+        response = self.method.response(spectra)
+        return spectra.blend[0] * response + spectra.blend[1] if spectra.blend else response
 
 
 class Wiener:
@@ -80,15 +109,16 @@ class RichardsonLucy:
 
 @dataclass(frozen=True)
 class EdgePreserving:
-    """Minimises ‖H x − y‖² / 2σ² + λ Σ ψ(‖V_s x‖) by majorisation-minimisation.
+    """Minimises ‖H x − y‖² / 2σ² + λ Σ ψ(‖V_s x‖) by over-relaxed ADMM, split on the gradients.
 
     V_s x holds the gradients around pixel s, after the filter that whitens the scene's own. With a
-    quadratic ψ this is the Wiener filter; any other smooths flat areas more, and edges less. The
-    majorant has the constant curvature ν(0), as Geman and Yang's, so one FFT minimises it exactly.
+    quadratic ψ this is the Wiener filter; any other smooths flat areas more, and edges less. Each
+    step replaces ψ by its half-quadratic majorant at the last image, and takes one pair of FFTs.
     """
 
     iterations: int
-    potential: Potential
+    potential: Potential | None
+    """None for the hyperbolic one."""
     delta: float
     """The potential's scale, relative to the typical gradient."""
 
@@ -102,34 +132,36 @@ class EdgePreserving:
         return float(deltas[(kept - _TYPICAL_WEIGHT / _FLAT_WEIGHT).abs().argmin()])
 
     def prepare(self, spectra: Spectra) -> Restorer:
-        whiten = spectra.whitening.sqrt()
-        start, flat = whiten * spectra.wiener(), whiten * spectra.wiener(_FLAT_WEIGHT)
-        curvature = _FLAT_WEIGHT * spectra.noise_power * spectra.whitening
-        feedback = curvature / (spectra.passed + curvature * spectra.laplacian)
+        whiten, shape = spectra.whitening.sqrt(), spectra.shape
+        linear = whiten * spectra.wiener(_COUPLING)
+        coupling = _COUPLING * spectra.noise_power * spectra.whitening
+        feedback = coupling / (spectra.passed + coupling * spectra.laplacian)
         feedback[0, 0] = 0
+        # A product of two complex arrays is quicker than one that has to convert a real one.
+        feedback, unwhiten = feedback.to(linear.dtype), whiten.reciprocal().to(linear.dtype)
         # The mean squared gradient that the model expects of the whitened Wiener estimate.
-        delta = self.delta * _mean(1 - spectra.unexplained, spectra.shape).sqrt()
-        steepest = self.potential.weight(torch.zeros_like(delta), delta)
-        shape = spectra.shape
-
-        def spared(image: Tensor) -> Tensor:
-            """Dᵀ (1 − ν / ν(0)) D image: the part of the majorant's pull that ψ does not exert."""
-            down, across = image.roll(-1, 0).sub_(image), image.roll(-1, 1).sub_(image)
-            size = _pooled(down.square().addcmul_(across, across)).sqrt_()
-            slack = _pooled(1 - self.potential.weight(size, delta) / steepest)
-            down, across = down.mul_(slack), across.mul_(slack)
-            return down.roll(1, 0).sub_(down).add_(across.roll(1, 1)).sub_(across)
+        delta = self.delta * _mean(1 - spectra.unexplained, shape).sqrt()
 
         def restore(blurred: Tensor) -> Tensor:
-            data = torch.fft.rfft2(blurred)
-            ahead = image = torch.fft.irfft2(data * start, shape)
-            data.mul_(flat)
-            for step in range(self.iterations):
-                spectrum = torch.fft.rfft2(spared(ahead)).mul_(feedback).add_(data)
-                if step + 1 < self.iterations:
-                    previous, image = image, torch.fft.irfft2(spectrum, shape)
-                    ahead = previous.lerp(image, 1 + (step + 1) / (step + 4))  # Nesterov's.
-            restored: Tensor = torch.fft.irfft2(spectrum.div_(whiten), shape)
+            spectrum = data = torch.fft.rfft2(blurred).mul_(linear)
+            # Each sum is a split gradient plus its scaled multiplier, and `kept` gives the first.
+            sums: list[Tensor] = []
+            kept = blurred
+            for _ in range(self.iterations):
+                image = torch.fft.irfft2(spectrum, shape)
+                slopes = [_paired(image, axis, 1, -1) for axis in (0, 1)]
+                if sums:
+                    rest = kept.mul_(-_RELAXATION).add_(1)
+                    for total, slope in zip(sums, slopes, strict=True):
+                        total.mul_(rest).add_(slope, alpha=_RELAXATION)
+                else:  # Where the linear filter would stay, if ν were ρ everywhere.
+                    sums = [2 * slope for slope in slopes]
+                weights = _pooled(self._weights(slopes[0], slopes[1], delta))
+                kept = weights.mul_(_FLAT_WEIGHT / (16 * _COUPLING)).add_(1).reciprocal_()
+                mirror = (2 * kept).sub_(1)
+                down, across = (_paired(sums[axis] * mirror, axis, -1, -1) for axis in (0, 1))
+                spectrum = torch.fft.rfft2(down.add_(across)).mul_(feedback).add_(data)
+            restored: Tensor = torch.fft.irfft2(spectrum.mul_(unwhiten), shape)
             return restored
 
         return restore
@@ -137,12 +169,29 @@ class EdgePreserving:
     def response(self, spectra: Spectra) -> Tensor:
         return spectra.wiener()
 
+    def _weights(self, down: Tensor, across: Tensor, delta: Tensor) -> Tensor:
+        """ν / ν(0) at each pixel's gradients, which are overwritten."""
+        energy = _pooled(down.mul_(down).addcmul_(across, across))
+        if self.potential is None:  # In place, this takes a third of the passes.
+            return energy.div_(16 * delta**2).add_(1).rsqrt_()
+        steepest = self.potential.weight(torch.zeros_like(delta), delta)
+        return self.potential.weight(energy.sqrt_().div_(4), delta) / steepest
+
+
+def _paired(image: Tensor, axis: int, step: int, sign: int) -> Tensor:
+    """Each pixel's neighbour at `step` = ±1 along a periodic axis, plus `sign` times itself."""
+    result, length = torch.empty_like(image), image.shape[axis]
+    for start, count in ((int(step < 0), length - 1), ((length - 1) * (step > 0), 1)):
+        own, out = (each.narrow(axis, start, count) for each in (image, result))
+        torch.add(image.narrow(axis, (start + step) % length, count), own, alpha=sign, out=out)
+    return result
+
 
 def _pooled(image: Tensor) -> Tensor:
-    """The mean of each 3 x 3 neighbourhood, with weights ¼, ½, ¼ along each axis."""
+    """The sum of each 3 x 3 neighbourhood, with weights 1, 2, 1 along each axis."""
     for axis in (0, 1):
-        image = image.roll(1, axis).add_(image.roll(-1, axis)).add_(image, alpha=2)
-    return image.div_(16)
+        image = _paired(_paired(image, axis, 1, 1), axis, -1, 1)
+    return image
 
 
 def _mean(half: Tensor, shape: tuple[int, int]) -> Tensor:

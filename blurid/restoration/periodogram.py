@@ -1,24 +1,26 @@
 """Learning a band's spectrum and noise from excerpts spread over the image."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from blurid.convolution.correlation import fast_length
-from blurid.filtering.kernels import transfer
-from blurid.rasters.base import Raster
+from blurid.rasters.base import Patch, Raster
+from blurid.restoration.clipping import Limits
 from blurid.restoration.defects import DefectFinder, lone_lines
 from blurid.restoration.excerpts import Excerpt, best_excerpts
 from blurid.restoration.gaps import Mask, nearby_mean, nearness, settle
 from blurid.restoration.likelihood import likeliest
 from blurid.restoration.profiles import Pixels
-from blurid.restoration.regridding import CoarsenedField
 from blurid.restoration.spectrum import FAINTEST_NOISE, BandModel, Spectra
+from blurid.restoration.whittle import Array
 from blurid.result.field import KernelField
 
 _SIDE = 128
@@ -27,24 +29,46 @@ _NOISIEST = 8.0  # The most noise power that a sound excerpt has, over the media
 _LOUDEST_NOISE = 1e4  # Relative to the contrast. It leaves only the mean, and more would overflow.
 
 
-def fit_model(
-    raster: Raster, band: int, field: KernelField, noise: float | None
-) -> BandModel | None:
-    """The model of one band, or None if it has no valid pixel. `noise` is in stored units."""
+class Survey(NamedTuple):
+    """What the excerpts of one band show, in the units of `model`."""
+
+    model: BandModel
+    """The likeliest one, if the kernel is right."""
+    shape: tuple[int, int]
+    power: Array
+    """The mean periodogram, on the half spectrum of a grid of this `shape`."""
+    spectra: Tensor
+    """The transforms of the tapered excerpts that it is the mean of."""
+    taps: Array
+    """The kernel under each excerpt, or just one if it is the same everywhere."""
+    noise: float | None
+    """What the caller says it is."""
+    limits: Limits = Limits()
+
+
+def survey(
+    raster: Raster,
+    band: int,
+    field: KernelField,
+    noise: float | None = None,
+    saturation: float | None = None,
+) -> Survey | None:
+    """Of one band, or None if it has no valid pixel. The levels are in stored units."""
     side = max(_SIDE, fast_length(3 * max(field.taps.shape[-2:])))
     if not (excerpts := best_excerpts(raster, band, side)):
         return None
     finder = DefectFinder.under(field.taps[:, :, band].flatten(0, 1))
-    excerpts = _without(excerpts, finder.find)
-    model = _fitted(excerpts, _kernels_under(excerpts, raster, field, band), side, noise)
+    limits = Limits.of([Patch(each.values, each.valid) for each in excerpts], saturation)
+    excerpts = _without(_without(excerpts, limits.unusable), finder.find)
+    found = _fitted(excerpts, _kernels_under(excerpts, raster, field, band), side, noise)
     # A faulty line that passes for scene lays the same ridge in the spectrum as stripes on all
     # lines do. Removing stripes that are not there would cost detail everywhere.
-    if any(model.stripes) and (rest := _without(excerpts, lone_lines)) is not excerpts:
-        model = _fitted(rest, _kernels_under(rest, raster, field, band), side, noise)
-    return model.with_aliases() if isinstance(field, CoarsenedField) else model
+    if any(found.model.stripes) and (rest := _without(excerpts, lone_lines)) is not excerpts:
+        found = _fitted(rest, _kernels_under(rest, raster, field, band), side, noise)
+    return found._replace(limits=limits)
 
 
-def _fitted(excerpts: list[Excerpt], taps: Tensor, side: int, noise: float | None) -> BandModel:
+def _fitted(excerpts: list[Excerpt], taps: Tensor, side: int, noise: float | None) -> Survey:
     values, valid = map(torch.from_numpy, _stacked(excerpts))
     pixels = values if (whole := bool(valid.numpy().all())) else values[valid]
     deviation, level = map(float, torch.std_mean(pixels, correction=0))
@@ -53,7 +77,7 @@ def _fitted(excerpts: list[Excerpt], taps: Tensor, side: int, noise: float | Non
     known = min((noise or 0.0) / contrast, _LOUDEST_NOISE)
 
     shape = excerpts[0].window[2:]
-    passed = _passed_under_taper(taps, shape)
+    passed = passed_under_taper(taps.numpy(), shape)
     # A margin keeps the two ends of an excerpt from being filled as if they were neighbours.
     frame = (fast_length(side + 16),) * 2
     if not whole:
@@ -62,12 +86,14 @@ def _fitted(excerpts: list[Excerpt], taps: Tensor, side: int, noise: float | Non
         values = nearby_mean(values, valid, nearness(frame, values.device))
     for refills_left in reversed(range(1 if whole else _REFILLS)):
         inside = np.s_[:, : shape[0], : shape[1]]
-        power = _periodogram(values[inside], valid[inside], passed)
+        power, spectra = _periodogram(values[inside], valid[inside], torch.from_numpy(passed))
         model = likeliest(power, passed, shape, (level, contrast), known)
         if refills_left:  # A rough fill passes for noise, so fill by the model and fit again.
             unexplained = Spectra.of(taps.float(), model, frame).unexplained
             values = settle(values, valid, unexplained, model.noise)
-    return model if noise is None else replace(model, noise=max(known, FAINTEST_NOISE))
+    given = None if noise is None else max(known, FAINTEST_NOISE)
+    model = replace(model, noise=given or model.noise)
+    return Survey(model, shape, power, spectra, taps.numpy(), given)
 
 
 def _stacked(excerpts: list[Excerpt]) -> tuple[Pixels, Mask]:
@@ -82,6 +108,8 @@ def _without(
     """The excerpts that have no defect if most have none, and else all, with theirs as gaps."""
     values, valid = _stacked(excerpts)
     if (defects := find(values, None if valid.all() else valid)) is None:
+        return excerpts
+    if not (valid & ~defects).any():
         return excerpts
     if (clean := ~defects.any((1, 2))).mean() > 0.75:
         return list(compress(excerpts, clean.flat))
@@ -104,8 +132,8 @@ def _taper(shape: tuple[int, int]) -> Tensor:
     return torch.outer(down, across)
 
 
-def _periodogram(values: Tensor, valid: Tensor, passed: Tensor) -> Tensor:
-    """The mean power at each frequency, such that white noise shows its variance.
+def _periodogram(values: Tensor, valid: Tensor, passed: Tensor) -> tuple[Array, Tensor]:
+    """The mean power at each frequency, such that white noise shows its variance, and the spectra.
 
     Defects of any shape have power where the blur passes least. An excerpt is left out if it has
     more there than the others' noise explains, and more than even a field of stars could have.
@@ -120,20 +148,27 @@ def _periodogram(values: Tensor, valid: Tensor, passed: Tensor) -> Tensor:
     sound = ~(faint > _NOISIEST * faint.quantile(0.5) + 2 * leak * powers.mean(1))
     power: Tensor = (sound.float() @ powers).reshape(passed.shape)
     seen = torch.from_numpy(valid[sound].numpy().sum(0, np.int32))
-    return power.double() / (seen * taper.square()).sum()
+    return (power.double() / (seen * taper.square()).sum()).numpy(), spectra[sound]
 
 
-def _passed_under_taper(taps: Tensor, shape: tuple[int, int]) -> Tensor:
-    """The mean share of power that the kernels let through, as `_periodogram` sees it.
+def passed_under_taper(taps: Array, shape: tuple[int, int]) -> Array:
+    """The mean share of power that a stack of kernels lets through, as `_periodogram` sees it.
 
     The taper smears the spectrum, which fills in its zeros. They would otherwise pass for noise.
     """
-    # On a grid this many times finer, no lag of the taper or of a kernel wraps around.
-    down, across = (math.ceil(2 * max(1, taps.shape[i] / shape[i])) for i in (-2, -1))
-    size = down * shape[0], across * shape[1]
-    taper = _taper(shape).double()
-    passed = sum(transfer(kernel, size).abs().square() for kernel in taps) / len(taps)
-    overlap = torch.fft.irfft2(torch.fft.rfft2(taper, size).abs().square(), size)
-    lags = torch.fft.irfft2(passed, size) * overlap / overlap[0, 0]
-    smeared: Tensor = torch.fft.rfft2(lags).real[::down, ::across]
-    return smeared.clamp(min=0)
+    size = [2 * length - 1 for length in taps.shape[-2:]]
+    lags = np.fft.irfft2(np.square(abs(np.fft.rfft2(taps, size))).mean(0), size)
+    down, across = map(_waves, size, shape)
+    passed: Array = (down @ lags @ across[: shape[1] // 2 + 1].T).real
+    return passed.clip(min=0)
+
+
+@lru_cache(16)
+def _waves(count: int, length: int) -> NDArray[np.complex128]:
+    """The Fourier transform of `count` lags, each weighed by the taper's overlap with itself."""
+    lags, taper = np.fft.ifftshift(np.arange(count) - count // 2), np.hanning(length + 2)[1:-1]
+    overlap = np.interp(
+        lags, np.arange(1 - length, length), np.correlate(taper, taper, "full"), 0, 0
+    )
+    phases = -2j * np.pi * np.outer(np.fft.fftfreq(length), lags)
+    return np.asarray(np.exp(phases) * overlap / overlap[0])

@@ -28,14 +28,29 @@ def on_blurred_grid(field: KernelField, *, keep_shift: bool = False) -> KernelFi
         lines = np.moveaxis(taps, axis, -1)
         if field.ratio > 1:
             lines = lines @ _coarsening(lines.shape[-1], field.ratio, phase)
-        shift = np.asarray(phase if field.ratio == 1 else 0.0)
-        if keep_shift:
-            shift = -(lines @ _offsets(lines.shape[-1])[:, None]).sum(-2, keepdims=True)
-        if abs(shift).max() > _NEGLIGIBLE_SHIFT:
-            lines = _shifted(lines, shift)
         taps = np.moveaxis(lines, -1, axis)
+    if keep_shift:
+        taps = moved(taps, -centroids(taps))
+    elif field.ratio == 1:
+        taps = moved(taps, np.array(field.phase))
     kind = CoarsenedField if field.ratio > 1 else KernelField
-    return kind(torch.from_numpy(taps.copy()), extent=field.extent)
+    regridded = torch.from_numpy(taps.copy())
+    return kind(regridded, extent=field.extent, uncertainties=field.uncertainties)
+
+
+def centroids(taps: Array) -> Array:
+    """Of kernels that sum to 1, from their origins: down and across, along a new first axis."""
+    lines = taps.sum(-1), taps.sum(-2)
+    return np.stack([line @ _offsets(line.shape[-1]) for line in lines])
+
+
+def moved(taps: Array, by: Array) -> Array:
+    """Kernels shifted down and across, by amounts that are shaped like `centroids`."""
+    for axis, shift in zip((-2, -1), by, strict=True):
+        if abs(shift).max() > _NEGLIGIBLE_SHIFT:
+            lines = _shifted(np.moveaxis(taps, axis, -1), np.asarray(shift)[..., None, None])
+            taps = np.moveaxis(lines, -1, axis)
+    return taps
 
 
 def _offsets(length: int) -> Array:

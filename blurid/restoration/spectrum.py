@@ -4,10 +4,13 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from blurid.filtering.kernels import transfer
+from blurid.runtime.devices import upload
 
 FAINTEST_NOISE = 1e-3
 """As a share of the contrast. Assuming less would gain little, and gaps would ring."""
@@ -51,6 +54,18 @@ class Rises(NamedTuple):
         return weights[0] * self.gentle + weights[1] * self.steep + weights[2] * self.last
 
 
+class Stray(NamedTuple):
+    """The image's power that is neither noise nor the scene under the kernel. It is left alone."""
+
+    share: float
+    """Of the scene, the part that some other blur has acted on."""
+    power: NDArray[np.float64]
+    """Over the scene's, on the half spectrum of a small grid of this `shape`."""
+    shape: tuple[int, int]
+    shift: tuple[int, int] = (0, 0)
+    """The kernel's whole pixels of shift, which are undone for this part too."""
+
+
 @dataclass(frozen=True)
 class BandModel:
     """What is known of a band before it is restored.
@@ -69,6 +84,13 @@ class BandModel:
     """The variance of the offsets of whole rows, and of whole columns."""
     aliasing: float = 0.0
     """At an axis's Nyquist frequency, the logarithm of the image's power over the scene's part."""
+    stray: Stray | None = None
+
+    def powers(self, shape: tuple[int, int]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """The sharp scene's and the noise's, on the half spectrum of a grid."""
+        unblurred = Spectra.of(torch.ones(1, 1).double(), replace(self, stray=None), shape)
+        scene = (unblurred.whitening * (unblurred.laplacian + KNEE)).reciprocal()
+        return scene.numpy(), unblurred.noise_power.expand_as(scene).numpy()
 
     def with_aliases(self) -> "BandModel":
         """The model of an image whose pixels are coarser than the detail that reached the sensor.
@@ -98,6 +120,10 @@ class Spectra(NamedTuple):
     """The squared response of the filter after which the scene's gradient has unit power."""
     noise: float
     noise_power: Tensor
+    explained: Tensor
+    """`passed`, with the stray power in it: all but the noise, over the scene's power."""
+    blend: tuple[Tensor, Tensor] | None
+    """With stray power, the filters for the restored image and the blurred, to be added."""
 
     @staticmethod
     def of(taps: Tensor, model: BandModel, shape: tuple[int, int]) -> "Spectra":
@@ -119,7 +145,22 @@ class Spectra(NamedTuple):
             noise_power = (noise_power / mean_colour(model.colour) * colour).clamp_(
                 min=FAINTEST_NOISE**2
             )
-        return Spectra(shape, response, passed, laplacian, whitening, model.noise, noise_power)
+        spectra = Spectra(
+            shape, response, passed, laplacian, whitening, model.noise, noise_power, passed, None
+        )
+        return spectra._with(model.stray) if model.stray else spectra
+
+    def _with(self, stray: Stray) -> "Spectra":
+        """Each part of the image gets its share of the power, as in any Wiener filter."""
+        device, damping = self.passed.device, self.damping
+        table = regridded(np.log(stray.power + 1e-30), stray.shape, self.shape)
+        power = upload(np.exp(table, dtype=np.float32), device).to(self.passed.dtype)
+        explained = power + (1 - stray.share) * self.passed
+        restored = (1 - stray.share) * (self.passed + damping) / (explained + damping + 1e-30)
+        back = np.zeros([2 * abs(by) + 1 for by in stray.shift], np.float32)
+        back[*(abs(by) - by for by in stray.shift)] = 1
+        kept = transfer(upload(back, device), self.shape) * (1 - restored)
+        return self._replace(explained=explained, blend=(restored, kept))
 
     @property
     def damping(self) -> Tensor:
@@ -130,12 +171,24 @@ class Spectra(NamedTuple):
     def unexplained(self) -> Tensor:
         """The share of the blurred image's power that is noise."""
         damping = self.damping
-        return damping.div_(self.passed + damping)
+        return damping / (self.explained + damping)
 
     def wiener(self, weight: float = 1.0) -> Tensor:
         """The linear filter of least error, or one with `weight` times its damping."""
         gain = self.passed.add(self.damping, alpha=weight).reciprocal_()
         return self.transfer.conj_physical().mul_(gain)
+
+
+def regridded(
+    half: NDArray[np.float64], shape: tuple[int, int], onto: tuple[int, int]
+) -> NDArray[np.float64]:
+    """A smooth function on the half spectrum of one grid, interpolated onto that of another."""
+    rows = np.arange(onto[0]) * shape[0] / onto[0]
+    columns = (np.arange(onto[1] // 2 + 1) * shape[1] / onto[1]).clip(max=half.shape[1] - 1)
+    for places in (rows, columns):
+        below, above = places.astype(int), (places % 1)[:, None]
+        half = ((1 - above) * half[below] + above * half[(below + 1) % len(half)]).T
+    return half
 
 
 def mean_colour(colour: tuple[float, float, float]) -> float:

@@ -1,6 +1,8 @@
 """Kernels together with the geometry that says where, and on which grid, each applies."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -8,6 +10,29 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 _MERIDIAN = ("north", "south")
+
+
+class Uncertainty(NamedTuple):
+    """What a fit knows of the limits of one band's kernel."""
+
+    mtf_errors: NDArray[np.float64]
+    """The MTF's standard error, down and across, at even steps from 0 to Nyquist."""
+    residuals: NDArray[np.float64] | None = None
+    """The spectrum of a pair's residuals, in FFT order and the blurred image's true units."""
+    flagged: bool = False
+    """Whether a diagnostic says that the kernel may not be the image's blur."""
+    guessed: float = 0.0
+    """The relative error of a blind kernel, and 0 for one that was measured."""
+
+    def transposed(self) -> "Uncertainty":
+        residuals = None if self.residuals is None else self.residuals.T
+        return self._replace(mtf_errors=self.mtf_errors[::-1], residuals=residuals)
+
+    def mirrored(self) -> "Uncertainty":
+        """Along either axis, since a spectrum is symmetric about its origin."""
+        if self.residuals is None:
+            return self
+        return self._replace(residuals=np.roll(self.residuals[::-1], 1, 0))
 
 
 @dataclass(frozen=True)
@@ -32,6 +57,25 @@ class KernelField:
     """The blurred image's bands that the kernels are for, as far as that is known."""
     gamma: float | str | None = None
     """The curve that was taken off the images before the kernels were found."""
+    uncertainties: tuple[Uncertainty, ...] = ()
+    """One for each band, if the kernels come from a fit."""
+    pixel_sizes: tuple[tuple[float, float], ...] = ()
+    """For each band, that of the blurred image of the fit: down and across, in metres."""
+    oversampling: float | None = None
+    """The taps to a pixel, if a bare kernel's file or the caller states them."""
+    tap_angles: tuple[float, float] | None = None
+    """From one tap to the next on the sky, down and across, in arcseconds."""
+
+    def of_bands(self, order: Sequence[int]) -> "KernelField":
+        """The kernels at these indexes, for the bands of an image in turn."""
+        return replace(
+            self,
+            taps=self.taps[:, :, list(order)],
+            band_numbers=(),
+            band_names=(),
+            uncertainties=self.uncertainties and tuple(self.uncertainties[n] for n in order),
+            pixel_sizes=self.pixel_sizes and tuple(self.pixel_sizes[n] for n in order),
+        )
 
     def facing(self, axes: tuple[str, str] | None) -> "KernelField":
         """The same blur on the ground, for an image with these axes."""
@@ -41,8 +85,13 @@ class KernelField:
             top, left, bottom, right = self.extent
             turned = replace(self, taps=self.taps.permute(1, 0, 2, 4, 3), axes=self.axes[::-1])
             turned = replace(turned, phase=self.phase[::-1], extent=(left, top, right, bottom))
-            return turned.facing(axes)
+            return replace(
+                turned,
+                uncertainties=tuple(each.transposed() for each in self.uncertainties),
+                pixel_sizes=tuple(size[::-1] for size in self.pixel_sizes),
+            ).facing(axes)
         taps, phase, extent = self.taps, list(self.phase), list(self.extent)
+        known = self.uncertainties
         for axis in (0, 1):
             if self.axes[axis] != axes[axis]:
                 # An even side gets one more tap, since only an odd one has its origin midway.
@@ -53,10 +102,10 @@ class KernelField:
                     -phase[axis],
                 )
                 extent[axis], extent[axis + 2] = 1 - extent[axis + 2], 1 - extent[axis]
+                known = tuple(each.mirrored() for each in known)
         (down, across), (top, left, bottom, right) = phase, extent
-        return replace(
-            self, taps=taps, phase=(down, across), extent=(top, left, bottom, right), axes=axes
-        )
+        flipped = replace(self, taps=taps, phase=(down, across), extent=(top, left, bottom, right))
+        return replace(flipped, axes=axes, uncertainties=known)
 
     def blend(self, axis: int, positions: ArrayLike) -> Tensor:
         """Each cell's share, (cells, positions), at fractions of the image's side along `axis`.

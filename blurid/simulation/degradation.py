@@ -1,6 +1,7 @@
 """Blur and noise, applied to an image of any size."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -11,14 +12,15 @@ from numpy.typing import DTypeLike, NDArray
 from torch import Tensor
 
 from blurid.filtering.convolution import Convolution, open_sharp
-from blurid.filtering.delivery import Destination
+from blurid.filtering.delivery import Destination, noting_if
 from blurid.filtering.kernels import Kernel, as_field, normalised
+from blurid.filtering.scaling import check_oversampling
 from blurid.rasters.base import Patch, Raster, Window
 from blurid.rasters.opening import Source
 from blurid.rasters.options import ImageOptions
 from blurid.result.field import KernelField
 from blurid.runtime.devices import choose_device, upload
-from blurid.runtime.diagnostics import warn
+from blurid.runtime.diagnostics import announce, warn
 from blurid.runtime.errors import InputError, check_noise
 from blurid.runtime.outputs import PathLike
 from blurid.runtime.threads import own_settings
@@ -33,6 +35,7 @@ def simulate(
     *,
     noise: float = 0.0,
     seed: int = 0,
+    kernel_oversampling: float | None = None,
     output: PathLike | None = None,
     dtype: DTypeLike | None = None,
     band: int | str | Sequence[int | str] | None = None,
@@ -40,6 +43,7 @@ def simulate(
     nodata: float | None = None,
     gamma: float | str | None = None,
     overwrite: bool = False,
+    strict: bool = False,
     device: str | torch.device = "auto",
     progress: bool = False,
 ) -> Any:
@@ -51,13 +55,15 @@ def simulate(
             array. It is scaled to sum to 1.
         noise: The standard deviation of white Gaussian noise, in the image's units.
         seed: With a pixel's band and position, this decides its noise.
-        output: A GeoTIFF, FITS or `.npy` file to stream the result to.
+        kernel_oversampling: The kernel's taps to a pixel of the image, if not what its file says.
+        output: A TIFF, FITS or `.npy` file to stream the result to, or a PNG or JPEG file.
         dtype: The result's type, if not the image's. Integers are rounded and saturate.
         band: The bands to take, by name or from 1. By default all, or those of the kernels.
         band_axis: ``first`` or ``last``, for an array whose shape does not tell.
         gamma: ``srgb`` or an exponent, to work in linear light and encode the result again.
         nodata: A value that marks missing pixels, besides a file's own tag.
         overwrite: Replace `output` if it exists.
+        strict: Raise the first warning, before anything is written.
         device: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
         progress: Show a progress bar on stderr.
 
@@ -65,6 +71,7 @@ def simulate(
         The path of `output`. Without one, the kind of thing that was given, or else an array.
     """
     check_noise(noise)
+    check_oversampling(kernel_oversampling)
     if not isinstance(seed, Integral) or int(seed) < 0:
         raise InputError(f"seed must be a whole number of at least 0, got {seed!r}")
     reading = ImageOptions.parse(
@@ -72,17 +79,23 @@ def simulate(
     )
     destination = Destination(sharp, output, dtype)
     destination.check(overwrite=overwrite, kernel=kernel)
-    field, where = normalised(kernel_or_preset(kernel)), choose_device(device)
-    with own_settings(), open_sharp(sharp, field, reading) as (raster, field):
-        stored = raster.dtype if dtype is None else destination.stated
-        if stored.kind in "iu" and 0 < noise < 0.25 * min(map(abs, raster.scales)):
-            warn(
-                "noise-rounded-away",
-                f"noise of {noise:g} is lost in rounding to {stored}; "
-                "give it in the image's units, or pass --dtype float32",
-            )
-        work = Degradation(raster, field, where, float(noise), int(seed))
-        return destination.fill(work, raster, progress="simulating" if progress else None)
+    where = choose_device(device)
+    with own_settings(), ExitStack() as stack:
+        with noting_if(strict) as notes:
+            field = normalised(kernel_or_preset(kernel))
+            opened = open_sharp(sharp, field, reading, kernel_oversampling)
+            raster, field = stack.enter_context(opened)
+            stored = raster.dtype if dtype is None else destination.stated
+            if stored.kind in "iu" and 0 < noise < 0.25 * min(map(abs, raster.scales)):
+                warn(
+                    "noise-rounded-away",
+                    f"noise of {noise:g} is lost in rounding to {stored}; "
+                    "give it in the image's units, or pass --dtype float32",
+                )
+            work = Degradation(raster, field, where, float(noise), int(seed))
+            run = destination.prepare(work, raster, progress="simulating" if progress else None)
+        announce(notes, strict=strict)
+        return run()
 
 
 def kernel_or_preset(kernel: Kernel) -> KernelField:
@@ -91,7 +104,7 @@ def kernel_or_preset(kernel: Kernel) -> KernelField:
         bare_word = kernel.partition(":")[0].isalpha() and Path(kernel).name == kernel
         if is_preset(kernel) or bare_word:
             return as_field(preset(kernel))
-    return as_field(kernel)
+    return as_field(kernel, tidy=True)
 
 
 class Degradation(Convolution):

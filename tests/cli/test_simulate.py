@@ -51,7 +51,7 @@ def test_flags_override_the_config():
         ("sharp.tif -o out.tif --kernel narrow --noise -1", "noise must be"),
         ("sharp.tif -o out.tif --kernel narrow --dtype word", "dtype must be"),
         ("sharp.tif -o out.tif --kernel narrow --device cuda:99", "not available"),
-        ("sharp.tif -o out.png --kernel narrow", "must end in"),
+        ("sharp.tif -o out.gif --kernel narrow", "must end in"),
         ("sharp.tif -o taken.tif --kernel narrow", "--overwrite"),
         ("sharp.tif -o sharp.tif --kernel narrow --overwrite", "also an input"),
         ("sharp.tif -o out.tif --kernel narrow --save-kernel out.tif", "two names"),

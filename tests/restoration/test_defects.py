@@ -12,7 +12,7 @@ from blurid.filtering.tiles import TILE_SIDES
 from blurid.rasters.opening import open_raster
 from blurid.restoration.api import METHODS
 from blurid.restoration.defects import DefectFinder
-from blurid.restoration.periodogram import fit_model
+from blurid.restoration.periodogram import survey
 from blurid.restoration.points import twisted
 from blurid.simulation import preset
 
@@ -46,7 +46,7 @@ DEFECTS = {
 
 
 def model_of(image):
-    return fit_model(open_raster(image), 0, as_field(KERNEL), None)
+    return survey(open_raster(image), 0, as_field(KERNEL)).model
 
 
 def defects_of(image, kernel):

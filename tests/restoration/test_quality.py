@@ -14,7 +14,7 @@ from blurid.optim.potentials import NAMES
 from blurid.rasters.opening import open_raster
 from blurid.restoration.api import METHODS
 from blurid.restoration.methods import EdgePreserving
-from blurid.restoration.periodogram import fit_model
+from blurid.restoration.periodogram import survey
 from blurid.restoration.spectrum import BandModel, Curve, Spectra
 from blurid.simulation import preset
 
@@ -120,7 +120,7 @@ def test_edge_preserving_minimises_its_criterion():
 def test_noise_is_estimated(name, noise, missing):
     _, blurred = observed(PHOTO, preset(name), noise)
     blurred[np.random.default_rng(0).random(blurred.shape) < missing] = np.nan
-    found = fit_model(open_raster(blurred), 0, as_field(preset(name)), None)
+    found = survey(open_raster(blurred), 0, as_field(preset(name))).model
     assert found.noise * found.contrast == pytest.approx(noise, rel=0.12)
 
 
@@ -128,7 +128,7 @@ def test_noise_is_estimated(name, noise, missing):
 def test_noise_is_found_in_a_small_part_of_a_large_image(filler):
     kernel, image = gaussian((11, 11)), np.full((2500, 2500), filler, "f4")
     image[1180:1564, 1190:1574] = convolve(scene((384, 384)), kernel, 0.02)
-    found = fit_model(open_raster(image), 0, as_field(kernel), None)
+    found = survey(open_raster(image), 0, as_field(kernel)).model
     assert found.noise * found.contrast == pytest.approx(0.02, rel=0.12)
 
 

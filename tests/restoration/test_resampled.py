@@ -9,7 +9,7 @@ from support import convolve, gaussian, scene
 import blurid
 from blurid.filtering.kernels import as_field
 from blurid.rasters.opening import open_raster
-from blurid.restoration.periodogram import fit_model
+from blurid.restoration.periodogram import survey
 from blurid.restoration.spectrum import Spectra
 
 KERNEL, NOISE = gaussian((15, 15), (2.2, 1.6)), 0.01
@@ -24,7 +24,7 @@ def noisy(colour):
 
 @pytest.mark.parametrize("colour", [[1], [0.8, 0.2], [0.2, 0.6, 0.2]])
 def test_the_colour_of_the_noise_is_found(colour):
-    found = fit_model(open_raster(noisy(colour)), 0, as_field(KERNEL), None)
+    found = survey(open_raster(noisy(colour)), 0, as_field(KERNEL)).model
     assert found.noise * found.contrast == pytest.approx(NOISE, rel=0.1)
     assert any(found.colour) == (len(colour) > 1)
     spectra = Spectra.of(torch.from_numpy(KERNEL), found, (16, 16))

@@ -1,0 +1,115 @@
+"""From what the image and the fit say of a kernel, to the model that the band is restored by."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from blurid.restoration.check.finding import Finding
+from blurid.restoration.check.phase import reversal_gain
+from blurid.restoration.check.scoring import CELLS, Scorer, any_shape, polar
+from blurid.restoration.check.search import ODDS, Outcome, distance, search
+from blurid.restoration.likelihood import AXES
+from blurid.restoration.periodogram import Survey, passed_under_taper
+from blurid.restoration.regridding import centroids
+from blurid.restoration.spectrum import FAINTEST_NOISE, BandModel, Stray, regridded
+from blurid.restoration.whittle import Array
+from blurid.result.field import Uncertainty
+from blurid.runtime.diagnostics import Diagnostic
+
+_SLIGHT, _NEARLY_ALL = 0.02, 0.85  # Shares that are not worth leaving alone, or worth restoring.
+_RESCALING_ERROR = 0.05  # Of a kernel at a width that the image chose, relative to its norm.
+_SPARSER = 0.01  # What a turn must gain. The asymmetry of a scene's own blur gives less.
+
+
+class Verdict(NamedTuple):
+    finding: Finding
+    model: BandModel
+    evidence: float = 0.0
+    """The logarithm of the finding's likelihood over that of the kernel as it was given."""
+    support: float = 0.0
+    """The same over that of any smooth blur."""
+
+    def diagnostics(self) -> list[Diagnostic]:
+        if self.finding.stray and not self.evidence and self.support >= -ODDS:
+            left = "all" if self.finding.stray == 1 else f"{self.finding.stray:.0%}"
+            message = (
+                "the kernel is a blind estimate with a large error, and the image's spectrum does "
+                f"not bear out its shape, so {left} of the image's detail is left as it is; "
+                "estimate it from a pair, or pass --trust-kernel to use it as it is"
+            )
+            return [Diagnostic("kernel-unconfirmed", message)]
+        return self.finding.diagnostics()
+
+
+def judged(survey: Survey, known: Uncertainty | None, scale: float) -> Verdict:
+    """Check a band's kernel. `known` is from its fit, and `scale` takes stored values to true."""
+    shape, plain = survey.shape, survey.model
+    if min(shape) < 16 * AXES:
+        return Verdict(Finding(), plain)
+    residuals = errors = np.zeros_like(survey.power)
+    if known:
+        errors = _transfer_variance(known.mtf_errors, shape)
+        if known.residuals is not None and survey.noise is None:
+            residuals = _beyond_noise(known.residuals / (scale * plain.contrast) ** 2, survey)
+    scorer = Scorer(survey, residuals)
+    outcome = search(scorer, survey.taps, 0.5 if known and known.flagged else 1.0)
+    finding, model = outcome.best.finding, plain
+    if finding != Finding() or (residuals / (survey.power + FAINTEST_NOISE**2)).mean() > _SLIGHT:
+        model, residuals = scorer.model(outcome.best)
+    finding = finding._replace(stray=_stray_share(outcome, known))
+    if finding.stray < 1 and _is_reversed(survey, finding, model):
+        finding = finding._replace(turn=finding.turn._replace(reversed=True))
+
+    taps = finding.applied(survey.taps)
+    passed = passed_under_taper(taps, shape)
+    if finding.widths != (1, 1):
+        errors = errors + _RESCALING_ERROR**2 * passed.mean() * (1 - passed).clip(min=0)
+    scene, noise = model.powers(shape)
+    power = finding.stray * any_shape(passed, shape) + errors + residuals / scene
+    if finding.stray or (power / (power + passed + noise / scene)).max() > _SLIGHT:
+        down, across = np.rint(centroids(taps.mean(0))).astype(int).tolist()
+        model = replace(model, stray=Stray(finding.stray, power, shape, (down, across)))
+    return Verdict(finding, model, outcome.evidence, outcome.support)
+
+
+def _stray_share(outcome: Outcome, known: Uncertainty | None) -> float:
+    """The fitted share, or the chance that the kernel has the wrong shape if that is greater."""
+    finding = outcome.best.finding
+    if outcome.support < -ODDS:
+        return 1.0
+    # The further a kernel had to be narrowed, the less its shape is believed.
+    chance = distance(finding.widths) ** 2 * expit(ODDS - outcome.support) / expit(ODDS)
+    if known and known.guessed:
+        # A blind kernel was made to fit this spectrum, errors and all, which earns it no credit.
+        unearned = expit(2 * CELLS * known.guessed**2 - outcome.support - 2 * ODDS)
+        chance = max(chance, unearned * (unearned > 1 - _NEARLY_ALL))
+    share = max(finding.stray, float(chance) * (chance > _SLIGHT))
+    return 1.0 if share > _NEARLY_ALL else share
+
+
+def _is_reversed(survey: Survey, finding: Finding, model: BandModel) -> bool:
+    """After another turn, either way is as likely. Otherwise the gain must be beyond doubt."""
+    gain, error = reversal_gain(survey, finding.reshaped(survey.taps), model)
+    return gain > (0 if any(finding.turn) else _SPARSER + math.sqrt(2 * ODDS) * error)
+
+
+def _transfer_variance(mtf_errors: Array, shape: tuple[int, int]) -> Array:
+    """At every frequency, from the MTF's standard errors along the two axes."""
+    sizes, angles = polar(shape)
+    steps = np.linspace(0, 0.5, mtf_errors.shape[1])
+    down, across = (np.interp(sizes, steps, errors) for errors in np.nan_to_num(mtf_errors))
+    variance: Array = (down * np.sin(angles)) ** 2 + (across * np.cos(angles)) ** 2
+    return variance
+
+
+def _beyond_noise(residuals: Array, survey: Survey) -> Array:
+    """A pair's residual power above this image's noise. No image holds more than it shows."""
+    rows, columns = residuals.shape
+    half = np.log(residuals[:, : columns // 2 + 1] + 1e-30)
+    power = np.exp(regridded(half, (rows, columns), survey.shape))
+    power *= min(1, np.quantile(survey.power / power, 0.4))
+    excess: Array = (power - survey.model.powers(survey.shape)[1]).clip(min=0)
+    return excess
