@@ -49,7 +49,7 @@ def _lines(text: str, separator: str, path: Path) -> Iterator[tuple[int, list[st
     try:
         for cells in reader:
             cells = [cell.strip() for cell in cells]
-            if any(cells) and not re.match(r"#(\s|$)", cells[0]):
+            if any(cells) and not re.match(r"#(\s|$)|```", cells[0]):
                 yield reader.line_num, cells
     except csv.Error as error:
         raise InputError(f"{path}, line {reader.line_num}, is not CSV: {error}") from error

@@ -14,7 +14,7 @@ from blurid.batch.trends import Array, Trend, fit_trend
 LABELS = {
     "fwhm": "FWHM, px",
     "mtf_nyquist": "MTF at Nyquist",
-    "rer": "Edge response",
+    "rer": "Relative edge response",
     "sharpening": "Sharpening",
 }
 

@@ -158,6 +158,11 @@ def test_a_folder_has_a_band_for_each_file(tmp_path, pattern, names):
     assert sharp_bands(tmp_path, tmp_path, band=names[1]) == names[:1]
 
 
+def test_a_band_that_was_exported_with_repeats_has_its_own_size(tmp_path):
+    band_files(tmp_path, {"B08.tif": SHARP, "B8A.tif": enlarged(COARSE, 2)})
+    assert find_product(tmp_path).contents() == "B08 at 10 m; B8A at 20 m"
+
+
 def test_hls_brings_its_fill_and_its_clouds_and_one_of_several_is_named(tmp_path):
     image = np.where(RECORDED, COARSE - 3000, -9999)
     image[0, 0] = 0

@@ -12,6 +12,7 @@ from blurid.rasters.locations import Bundle
 from blurid.rasters.mask_kinds import CLOUDS, named_in
 from blurid.rasters.products.colours import sensor_of
 from blurid.rasters.products.product import B8A, Band, Product, Quality, only_one
+from blurid.rasters.sampling.repeats import find_repeats
 
 _COLOUR = (
     r"coastal|blue|green|yellow|red|red[_ -]?edge\d?|nir\d*|[sl]wir\d*|cirrus|pan|panchromatic"
@@ -86,11 +87,13 @@ def _numbered(names: Iterable[str]) -> dict[str, int]:
 
 
 def _pixel_size(raster: Raster) -> tuple[float, str]:
-    """Its height, and the unit of that."""
+    """The height of its own pixels, and the unit of that. Exports often repeat the larger ones."""
+    repeats = None if raster.costly else find_repeats(raster, 0)
+    step = repeats.lattices[0].step if repeats else 1
     if raster.georeference is None:
-        return 1 / raster.shape[0], ""
+        return step / raster.shape[0], ""
     from blurid.rasters.grids import pixel_size  # It imports rasterio.
 
     metres = pixel_size(raster.extent, raster.georeference)
     height = metres[0] if metres else abs(complex(*raster.georeference.transform[1::3]))
-    return float(f"{height:.4g}"), "m" if metres else "units"
+    return float(f"{step * height:.4g}"), "m" if metres else "units"
