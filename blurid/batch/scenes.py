@@ -20,6 +20,7 @@ from blurid.runtime.errors import InputError
 
 _ARCHIVES = (".zip", ".tar", ".tgz", ".tar.gz")
 _WORKBOOKS = (".xlsx", ".xls", ".ods", ".numbers")
+_PREVIEW = re.compile("preview|thumb|browse|quicklook", re.I)
 _LONGEST_STEM = 100  # In bytes.
 _OUTPUT = re.compile(r".*-[0-9a-f]{10}\.[\w.]+|results\.csv|trends\.csv|report\.html")
 _SIGNATURE = re.compile(
@@ -114,7 +115,10 @@ class _Search:
 
     def _among(self, folder: Path, files: list[str]) -> list[Path]:
         """The products that these files make, and each image that belongs to none."""
-        groups, images = scenes_among(files), [n for n in images_among(files) if not named_in(n)]
+        groups, images = scenes_among(files), images_among(files)
+        stems = {Path(name).stem for name in images}
+        others = [n for n in files if Path(n).stem not in stems and not _PREVIEW.search(n)]
+        images = [name for name in images + images_among(others) if not named_in(name)]
         starts = [start for start in groups if len(groups[start]) > 1 or sensor_of(start)[0]]
         named = any(Path(name).stem.casefold().endswith(self.bands) for name in images)
         if "" in starts or (named and not groups):

@@ -34,11 +34,13 @@ def test_a_folder_gives_its_images_and_its_products():
     hls = [f"HLS.S30.T18SVG.2020{day}T155651.v2.0" for day in ("001", "006")]
     touch(*(f"a/hls/{start}.{band}.tif" for start in hls for band in ("B04", "B08", "Fmask")))
     touch("a/1.tif", "a/1.jpg", "a/1_SCL.tif", "a/.hidden.tif", "a/notes.txt", "a/p.zip")
+    touch("a/2.png", "a/1_thumb.png")
     touch("a/bands/B04.tif", "a/bands/B08.tif", "a/s.SAFE/GRANULE/g/IMG_DATA/x_B04.jp2")
     touch(f"a/landsat/{LANDSAT}_B4.TIF", f"a/landsat/{LANDSAT}_SZA.TIF", "a/z.zarr/.zarray")
     Path("a/loop").symlink_to(Path("a").absolute())
     expected = [
         "1.tif",
+        "2.png",
         "p.zip",
         "bands",
         *(f"hls/{s}" for s in hls),

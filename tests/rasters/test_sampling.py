@@ -103,6 +103,7 @@ PLAIN = {
     "chessboard": 100.0 * ((ROWS // 8 + COLUMNS // 8) % 2),
     "fine chessboard": 100.0 * ((ROWS // 3 + COLUMNS // 3) % 2) + BLURRED / 100,
     "lattice of points": BLURRED + 5000 * (ROWS % 8 + COLUMNS % 8 == 0),
+    "gaps": np.where((ROWS + COLUMNS // 9) % 24 < 2, 7, BLURRED),
     "flat": np.ones(SHARP.shape),
     "tiny": BLURRED[:5, :3],
 }

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from blurid.rasters.base import Annotations, Georeference, Patch, Raster, Window
-from blurid.rasters.sampling.recovered import Plane, Regridded, probes
+from blurid.rasters.sampling.recovered import Regridded, probes
 
 _PROBE = 96
 _FEWEST_LEVELS = 16  # A drawing of flat shapes has fewer, and its pixels are its own.
@@ -37,10 +37,11 @@ def find_repeats(raster: Raster, band: int) -> Repeats | None:
     """How the pixels of one band repeat. None if it shows too little to tell."""
     borders: tuple[set[int], set[int]] = set(), set()
     shown = False
-    for plane in probes(raster, band, _PROBE):
-        window, values, valid = plane
-        levels, ranks = np.unique(values, return_inverse=True)
-        steps = [_steps(plane, ranks.reshape(values.shape), axis) for axis in (0, 1)]
+    for window, values, valid in probes(raster, band, _PROBE):
+        levels, ranks, counts = np.unique(values, return_inverse=True, return_counts=True)
+        ranks = ranks.reshape(values.shape)
+        valid = valid & (ranks != counts.argmax())  # It may be a fill, which has its own outline.
+        steps = [_steps(ranks, valid, axis) for axis in (0, 1)]
         for axis, found in enumerate(borders):
             found.update((window[axis] + 1 + np.flatnonzero(steps[axis].any(0))).tolist())
         if min(len(levels), valid.sum()) < _FEWEST_LEVELS:
@@ -51,9 +52,9 @@ def find_repeats(raster: Raster, band: int) -> Repeats | None:
     return Repeats((_lattice(borders[0]), _lattice(borders[1])), False) if shown else None
 
 
-def _steps(plane: Plane, ranks: NDArray[Any], axis: int) -> NDArray[Any]:
+def _steps(ranks: NDArray[Any], valid: NDArray[np.bool_], axis: int) -> NDArray[Any]:
     """By how many levels neighbours along `axis` differ, with that axis last. 0 beside a hole."""
-    ranks, valid = (np.moveaxis(each, axis, -1) for each in (ranks, plane[2]))
+    ranks, valid = (np.moveaxis(each, axis, -1) for each in (ranks, valid))
     return np.asarray(abs(np.diff(ranks)) * (valid[:, 1:] & valid[:, :-1]))
 
 
@@ -76,10 +77,10 @@ def _has_runs(steps: NDArray[Any]) -> bool:
     steep = steps[places] > _STEEP
     runs = np.diff(places)[steep[:-1] & steep[1:]]
     by_chance = ((steps[:-2] > _STEEP) & (steps[1:-1] == 1) & (steps[2:] > _STEEP)).sum()
-    if (runs > 1).sum() <= 4 * by_chance + steps.size / 50:
-        return False
-    counts = np.bincount(runs)
-    return bool((counts[1:] + counts[:-1]).max() > 0.95 * len(runs))
+    counts = np.bincount(runs, minlength=3)
+    shorter = int((counts[1:] + counts[:-1]).argmax())  # A resampler's runs have two lengths.
+    even = (runs == shorter) | (runs == shorter + 1)
+    return bool((even & (runs > 1)).sum() > 4 * by_chance + steps.size / 50 and even.mean() > 0.95)
 
 
 class Unrepeated(Regridded):
