@@ -161,3 +161,12 @@ def test_systems_that_cannot_be_compared_are_named(tmp_path):
     with pytest.warns(BluridWarning, match="cannot be compared"):
         pair = pair_up(open_raster(sun), open_raster(on_sky(tmp_path / "b.fits", BLURRED)))
     assert pair.origin == (0, 0)
+
+
+@pytest.mark.parametrize("table", ["cpdis", "det2im"])
+def test_an_output_keeps_the_tables_of_its_wcs(tmp_path, table):
+    source = on_sky(tmp_path / "a.fits", SHARP, table=table)
+    blurid.simulate(source, "identity", output=tmp_path / "b.fits")
+    with fits.open(source) as before, fits.open(tmp_path / "b.fits") as after:
+        places = [WCS(u[0].header, u).all_pix2world([[3, 4]], 0) for u in (before, after)]
+    assert (places[0] == places[1]).all()
