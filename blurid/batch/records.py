@@ -16,9 +16,11 @@ from blurid.runtime.errors import InputError
 from blurid.runtime.outputs import atomic, check_output, drafts_of, make_folder
 
 RESULTS, TRENDS, REPORT = "results.csv", "trends.csv", "report.html"
+CHECKPOINT = ".checkpoint.npz"
 SOURCES = ("kernel", "mask", "variance", "reference_mtf")
 """The options that may name a file."""
 
+_HEX = "[0-9a-f]"
 _RUNNING = ("device", "workers", "checkpoint")  # These options change no result.
 
 
@@ -64,6 +66,8 @@ class Folder:
         make_folder(self._state / "scenes")
         for folder in (self.path, self._state, self._state / "scenes"):
             _remove_drafts(folder)
+        for stale in () if resumed or not last else self.path.glob(f"*-{_HEX * 10}{CHECKPOINT}"):
+            stale.unlink()
         self._write("run", {"name": run, "settings": digest, "finished": False})
         return run
 
@@ -119,7 +123,7 @@ def _digest(content: object) -> str:
 
 def _remove_drafts(folder: Path) -> None:
     """Those of a run that was killed. Another command's may be in the folder too."""
-    ours = f".*-{'[0-9a-f]' * 8}*.{'[0-9a-f]' * 8}.part*"
+    ours = f".*-{_HEX * 8}*.{_HEX * 8}.part*"
     others = (drafts_of(folder / name) for name in (RESULTS, TRENDS, REPORT, "run.json"))
     for draft in {*folder.glob(ours), *(draft for each in others for draft in each)}:
         draft.unlink(missing_ok=True)

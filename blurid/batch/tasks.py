@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from blurid.batch.provenance import provenance
-from blurid.batch.records import Record
+from blurid.batch.records import CHECKPOINT, Record
 from blurid.batch.scenes import Scene
 from blurid.rasters.options import ImageOptions
-from blurid.runtime.diagnostics import Diagnostic, noting
+from blurid.runtime.diagnostics import noting
 from blurid.runtime.errors import InputError, redacted
 from blurid.runtime.outputs import FITS_SUFFIXES
 
@@ -25,7 +25,7 @@ EXTRAS = {
     "difference": ".difference.{}",
     "table": ".table.csv",
     "curves": ".curves.csv",
-    "checkpoint": ".checkpoint.npz",
+    "checkpoint": CHECKPOINT,
 }
 """The options that name a file of one scene, and how it ends. In a batch they are switches."""
 
@@ -83,7 +83,6 @@ class Task:
         if self.command == "estimate":
             sources.insert(0, scene.others.get("sharp", scene.image))
         function = getattr(import_module(MODULES[self.command]), self.command)
-        notes: list[Diagnostic]
         with noting() as notes:
             result = function(*sources, overwrite=True, **options)
         if outputs.pop("checkpoint", None):

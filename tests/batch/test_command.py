@@ -88,7 +88,9 @@ def test_only_what_is_missing_or_changed_is_done_again():
     assert "2 done earlier" in batch(*arguments).stdout
     status, _, stderr = batch(*arguments, "--seed", 1)
     assert status == 2 and "other options" in stderr
-    assert "earlier" not in batch(*arguments, "--overwrite").stdout
+    (stale := Path("out", min(before)).with_suffix(".checkpoint.npz")).write_text("of another run")
+    status, stdout, _ = batch(*arguments, "--overwrite", "--checkpoint")
+    assert (status, stdout.splitlines()[0], stale.exists()) == (0, "3 scenes", False)
 
 
 @pytest.mark.parametrize(

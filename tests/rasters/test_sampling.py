@@ -65,6 +65,14 @@ def test_the_colours_of_a_scene_are_not_taken_for_detail(pattern):
     assert fit.bands[0].fwhm == pytest.approx(right.fwhm, rel=0.04)
 
 
+def test_deblur_keeps_the_files_own_grid_and_colours():
+    sharp = colourful()
+    blurred = {c: convolve(plane, KERNEL, noise=2, seed=ord(c)) for c, plane in sharp.items()}
+    mosaics = mosaic(sharp, "BGGR"), mosaic(blurred, "BGGR")
+    for right, given in (mosaics, [repeated(each, (2, 2), (1, 0)) for each in (SHARP, BLURRED)]):
+        assert (blurid.deblur(given, KERNEL) - right).std() < 0.85 * (given - right).std()
+
+
 def test_a_mosaic_is_the_same_through_any_window_and_keeps_its_holes():
     frame = mosaic({c: np.tile(p, (3, 1)) for c, p in colourful().items()}, "GRBG")[:-1, :-1]
     frame[500:505, 31] = np.nan

@@ -40,8 +40,9 @@ def own_pair(
     if isinstance(blurred, Squared) and in_degrees(sharp):
         return Squared(sharp, blurred.factor), blurred
     if not isinstance(blurred, Recovered):
-        blurred = _demosaiced(blurred, bands) or blurred
-    return _unrepeated(sharp, sharp_bands) or _demosaiced(sharp, sharp_bands) or sharp, blurred
+        blurred = _demosaiced(blurred, bands, paired=True) or blurred
+    own = _unrepeated(sharp, sharp_bands) or _demosaiced(sharp, sharp_bands, paired=True)
+    return own or sharp, blurred
 
 
 def as_given(raster: Raster) -> Raster:
@@ -98,7 +99,7 @@ def _squared(raster: Raster, bands: Sequence[int], sharp: Raster | None = None) 
     return Squared(raster, factor)
 
 
-def _demosaiced(raster: Raster, bands: Sequence[int]) -> Raster | None:
+def _demosaiced(raster: Raster, bands: Sequence[int], *, paired: bool = False) -> Raster | None:
     if raster.rgb:
         return None
     if "BAYERPAT=" not in raster.annotations.fits_header:
@@ -108,7 +109,7 @@ def _demosaiced(raster: Raster, bands: Sequence[int]) -> Raster | None:
             return None
     from blurid.rasters.sampling.mosaics import Demosaiced, colours_of  # It imports SciPy.
 
-    colours = {band: found for band in bands if (found := colours_of(raster, band))}
+    colours = {band: found for band in bands if (found := colours_of(raster, band, paired=paired))}
     if not colours:
         return None
     if any(each.filters for each in colours.values()):

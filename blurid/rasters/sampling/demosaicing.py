@@ -22,6 +22,9 @@ REACH = 28
 
 _SITES = [np.s_[row::2, column::2] for row in (0, 1) for column in (0, 1)]
 _DIFFERENCE = (-0.25, 0.5, -0.5, 0.5, -0.25)  # Hamilton and Adams's: the other colour less this.
+# Of the green pixels' least power. An image with no floor of noise seems sharper than its kernel.
+# In a pair, what any floor lets through of the colours does more harm.
+_FLOOR = 0.1
 _UNALIASED = (abs(DOWN) + abs(ACROSS) < 0.42) & (np.hypot(DOWN, ACROSS) > 2 / SIDE)
 
 
@@ -38,7 +41,7 @@ class Colours:
     """For the green pixels and for the directional estimate. None if the scene is grey."""
 
     @staticmethod
-    def of(planes: Planes) -> "Colours | None":
+    def of(planes: Planes, *, paired: bool) -> "Colours | None":
         """From a sample of the mosaic. None if a site shows nothing."""
         smooth, detail = _site_images(planes)
         if not smooth.size or not (contrasts := detail.std(1)).all():
@@ -52,7 +55,7 @@ class Colours:
         balanced = [(grey.balanced(values), valid) for values, valid in planes]
         if (power := spectrum(balanced)) is None or not has_colour(power):
             return grey
-        return replace(grey, filters=grey._design(balanced))
+        return replace(grey, filters=grey._design(balanced, 0 if paired else _FLOOR))
 
     def balanced(self, mosaic: Array) -> Array:
         gains, offsets = (tiled(each, mosaic.shape) for each in (self.gains, self.offsets))
@@ -81,7 +84,7 @@ class Colours:
             weights += weight
         return 2 * green * balanced, np.where(green, balanced, balanced + total / weights)
 
-    def _design(self, balanced: Planes) -> tuple[Array, Array]:
+    def _design(self, balanced: Planes, floor: float) -> tuple[Array, Array]:
         """Wiener's interpolation of green, plus as much of the directional estimate as it lacks.
 
         That much follows from the green spectrum. Whatever has more power there is colour.
@@ -90,7 +93,7 @@ class Colours:
         pairs = [(self._estimates(values - level), valid) for values, valid in balanced]
         seen = spectrum((own, valid) for (own, _), valid in pairs)
         assert seen is not None
-        power = _continued(seen)
+        power = _continued(seen) + floor * np.quantile(seen, 0.05)
         share = power / (power + np.fft.fftshift(power))  # Each frequency has one alias.
         rest = spectrum((full - _filtered(own, share), valid) for (own, full), valid in pairs)
         assert rest is not None

@@ -16,9 +16,9 @@ _PROBE = 256
 _CELL = (512, 512)
 
 
-def colours_of(raster: Raster, band: int) -> Colours | None:
+def colours_of(raster: Raster, band: int, *, paired: bool) -> Colours | None:
     planes = [(filled(values, valid), valid) for _, values, valid in probes(raster, band, _PROBE)]
-    return Colours.of(planes)
+    return Colours.of(planes, paired=paired)
 
 
 class Demosaiced(Recovered):
