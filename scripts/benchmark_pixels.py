@@ -30,13 +30,17 @@ def mosaic(colours: Array) -> Array:
     return np.asarray(np.take_along_axis(colours, sites[None], 0)[0] * GAINS[sites])
 
 
+def repeated(image: Array) -> Array:
+    return image.repeat(3, 0).repeat(3, 1)[1:, 2:]
+
+
 def pairs(picture: Array, kernel: Array) -> Iterator[tuple[str, Array, Array]]:
     """The first is the plain one."""
     sharp, random = np.moveaxis(picture, 2, 0).astype(float), np.random.default_rng(0)
     blurred = ndimage.convolve(sharp, kernel[None], mode="mirror")
     blurred += random.normal(0, NOISE * sharp[1].std(), sharp.shape)
     yield "green", sharp[1], blurred[1]
-    yield "repeated", *(image[1].repeat(3, 0).repeat(3, 1)[1:, 2:] for image in (sharp, blurred))
+    yield "repeated", repeated(sharp[1]), repeated(blurred[1])
     yield "grey mosaic", mosaic(sharp[[1, 1, 1]]), mosaic(blurred[[1, 1, 1]])
     yield "mosaic", mosaic(sharp), mosaic(blurred)
 

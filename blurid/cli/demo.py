@@ -85,12 +85,12 @@ def demo(output: Path, device: str, overwrite: bool) -> None:
     click.echo(f"{summarise(alone)}\nSee {edges}\n")
 
     click.echo("5. An archive: twelve scenes of three years, whose blur grows by 5% a year.\n")
-    _archive(archive, device)
+    _archive(archive)
     click.echo("Contains modified Copernicus Sentinel data 2016.")
 
 
-def _archive(folder: Path, device: str) -> None:
-    """A scene every quarter. One of them is out of focus."""
+def _archive(folder: Path) -> None:
+    """A scene every quarter. One of them is out of focus. They are too small for a GPU."""
     import tifffile
 
     import blurid
@@ -106,11 +106,11 @@ def _archive(folder: Path, device: str) -> None:
         tifffile.imwrite(sharp := scenes / f"{day}-sharp.tif", ground[top:, left:][:200, :200])
         kernel, blurred = f"gaussian:{1.2 * width},{width}", scenes / f"{day}.tif"
         blurid.simulate(
-            sharp, kernel, noise=_NOISE, seed=n, output=blurred, overwrite=True, device=device
+            sharp, kernel, noise=_NOISE, seed=n, output=blurred, overwrite=True, device="cpu"
         )
         lines.append(f"{sharp.name},{blurred.name},{day}")
     (listing := scenes / "pairs.csv").write_text("\n".join(lines) + "\n")
-    task = Task("estimate", {"size": "13", "device": device}, folder)
+    task = Task("estimate", {"size": "13", "device": "cpu"}, folder)
     outcome = run_batch(task, [str(listing)], jobs=0, overwrite=True)
     assert outcome is not None
     click.echo(f"{outcome.in_words()}\nSee {folder / 'report.html'}\n")

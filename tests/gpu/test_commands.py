@@ -8,6 +8,7 @@ from importlib import import_module
 import numpy as np
 import pytest
 import tifffile
+import torch
 from cli.in_process import invoke
 from estimation.pairs import BLURRED, GROUND, KERNEL, PRIOR, SHARP
 from support import ROOT, convolve, error
@@ -31,6 +32,23 @@ def inputs(tmp_path, monkeypatch):
     monkeypatch.setattr(
         "experiments.metering.ProcessPoolExecutor", lambda *_: ThreadPoolExecutor(1)
     )
+
+
+@pytest.fixture
+def callers_modes(gpu, monkeypatch):
+    """Autocast and deterministic mode. In that, CUDA refuses a median that returns an index."""
+
+    def refusing(plain):
+        def call(tensor, *arguments, **options):
+            assert not (tensor.is_cuda and (arguments or options)), "it is not deterministic"
+            return plain(tensor, *arguments, **options)
+
+        return call
+
+    for name in ("median", "nanmedian"):
+        monkeypatch.setattr(torch.Tensor, name, refusing(getattr(torch.Tensor, name)))
+    with torch.autocast("cuda"):
+        yield
 
 
 def command(name):
@@ -66,7 +84,7 @@ def last_column(text):
         ("deblur", "blurred.npy --kernel kernel.npy", 1e-4),
     ],
 )
-def test_a_command_writes_the_same_file_on_a_gpu(name, line, tolerance, gpu):
+def test_a_command_writes_the_same_file_on_a_gpu(name, line, tolerance, callers_modes):
     on_both(command(name), line + " -o {0}.tif")
     assert error(tifffile.imread("cuda.tif"), tifffile.imread("cpu.tif")) < tolerance
 
