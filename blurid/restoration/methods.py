@@ -43,21 +43,13 @@ class Restrained:
 
     def prepare(self, spectra: Spectra) -> Restorer:
         restore = self.method.prepare(spectra)
-        if spectra.blend is None:
+        if (kept := spectra.kept) is None:
             return restore
-        (of_restored, of_blurred), shape = spectra.blend, spectra.shape
-
-        def blend(blurred: Tensor) -> Tensor:
-            kept = torch.fft.rfft2(blurred).mul_(of_blurred)
-            spectrum = torch.fft.rfft2(restore(blurred)).mul_(of_restored).add_(kept)
-            blended: Tensor = torch.fft.irfft2(spectrum, shape)
-            return blended
-
-        return blend
+        return lambda blurred: filtered(blurred, kept).add_(restore(blurred))
 
     def response(self, spectra: Spectra) -> Tensor:
         response = self.method.response(spectra)
-        return spectra.blend[0] * response + spectra.blend[1] if spectra.blend else response
+        return response if spectra.kept is None else response + spectra.kept
 
 
 class Wiener:
@@ -91,7 +83,10 @@ class RichardsonLucy:
         forward, backward = spectra.transfer, spectra.transfer.conj_physical()
         faint = 1e-2 * spectra.noise
 
+        share = None if spectra.kept is None else spectra.supported
+
         def restore(blurred: Tensor) -> Tensor:
+            blurred = blurred if share is None else filtered(blurred, share)
             light = blurred.sub_(self.black).clamp_(min=0).add_(faint)
             estimate = filtered(light, backward).clamp_(min=0)
             for _ in range(self.iterations - 1):
@@ -104,7 +99,7 @@ class RichardsonLucy:
     def response(self, spectra: Spectra) -> Tensor:
         passed = spectra.passed.double().clamp(1e-12, 1)
         gain = (1 - (1 - passed) ** self.iterations) / passed
-        return spectra.transfer.conj_physical() * gain.float()
+        return spectra.transfer.conj_physical() * gain.float() * spectra.supported
 
 
 @dataclass(frozen=True)
@@ -135,7 +130,7 @@ class EdgePreserving:
         whiten, shape = spectra.whitening.sqrt(), spectra.shape
         linear = whiten * spectra.wiener(_COUPLING)
         coupling = _COUPLING * spectra.noise_power * spectra.whitening
-        feedback = coupling / (spectra.passed + coupling * spectra.laplacian)
+        feedback = coupling / (spectra.explained + coupling * spectra.laplacian)
         feedback[0, 0] = 0
         # A product of two complex arrays is quicker than one that has to convert a real one.
         feedback, unwhiten = feedback.to(linear.dtype), whiten.reciprocal().to(linear.dtype)

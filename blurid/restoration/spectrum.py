@@ -122,8 +122,10 @@ class Spectra(NamedTuple):
     noise_power: Tensor
     explained: Tensor
     """`passed`, with the stray power in it: all but the noise, over the scene's power."""
-    blend: tuple[Tensor, Tensor] | None
-    """With stray power, the filters for the restored image and the blurred, to be added."""
+    believed: float = 1.0
+    """The share of the scene that the kernel has blurred."""
+    kept: Tensor | None = None
+    """With stray power, the filter for the part of the image that is added to the result."""
 
     @staticmethod
     def of(taps: Tensor, model: BandModel, shape: tuple[int, int]) -> "Spectra":
@@ -146,21 +148,23 @@ class Spectra(NamedTuple):
                 min=FAINTEST_NOISE**2
             )
         spectra = Spectra(
-            shape, response, passed, laplacian, whitening, model.noise, noise_power, passed, None
+            shape, response, passed, laplacian, whitening, model.noise, noise_power, passed
         )
         return spectra._with(model.stray) if model.stray else spectra
 
     def _with(self, stray: Stray) -> "Spectra":
-        """Each part of the image gets its share of the power, as in any Wiener filter."""
-        device, damping = self.passed.device, self.damping
+        """The Wiener filter for stray power as noise, topped up with the image to a gain of 1.
+
+        That power may well be scene, so removing it could do harm, as amplifying it would.
+        """
+        device, believed = self.passed.device, 1 - stray.share
         table = regridded(np.log(stray.power + 1e-30), stray.shape, self.shape)
         power = upload(np.exp(table, dtype=np.float32), device).to(self.passed.dtype)
-        explained = power + (1 - stray.share) * self.passed
-        restored = (1 - stray.share) * (self.passed + damping) / (explained + damping + 1e-30)
+        spectra = self._replace(explained=power + believed * self.passed, believed=believed)
+        short = (1 - spectra.wiener().abs()).clamp_(min=0).minimum(1 - spectra.supported)
         back = np.zeros([2 * abs(by) + 1 for by in stray.shift], np.float32)
         back[*(abs(by) - by for by in stray.shift)] = 1
-        kept = transfer(upload(back, device), self.shape) * (1 - restored)
-        return self._replace(explained=explained, blend=(restored, kept))
+        return spectra._replace(kept=transfer(upload(back, device), self.shape) * short)
 
     @property
     def damping(self) -> Tensor:
@@ -173,9 +177,15 @@ class Spectra(NamedTuple):
         damping = self.damping
         return damping / (self.explained + damping)
 
+    @property
+    def supported(self) -> Tensor:
+        """What stray power leaves of the Wiener filter's gain, as a share."""
+        damping = self.damping
+        return self.believed * (self.passed + damping) / (self.explained + damping)
+
     def wiener(self, weight: float = 1.0) -> Tensor:
         """The linear filter of least error, or one with `weight` times its damping."""
-        gain = self.passed.add(self.damping, alpha=weight).reciprocal_()
+        gain = self.explained.add(self.damping, alpha=weight).reciprocal_().mul_(self.believed)
         return self.transfer.conj_physical().mul_(gain)
 
 
