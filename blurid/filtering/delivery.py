@@ -135,9 +135,8 @@ class Destination:
 
     def _writer(self, finishing: Finishing) -> Callable[[Tiles], Path]:
         path, raster = Path(self.path or ""), finishing.raster
-        contents = Contents.of(
-            raster, finishing.dtype, finishing.nodata, tags_of(self.image, raster)
-        )
+        tags = tags_of(self.image, raster)
+        contents = Contents.of(raster, finishing.dtype, finishing.nodata, tags)
         full, alpha = with_alpha(self.image, raster, ImageOptions()), raster.annotations.alpha
         if full and alpha is not None:
             full.close()
@@ -145,7 +144,7 @@ class Destination:
             if numbers == list(range(1, full.bands + 1)):
                 contents, full = replace(contents, alpha=alpha), None
             elif numbers == list(range(1, full.bands)) and path.suffix.lower() in _WITH_ALPHA:
-                contents = contents.with_alpha(full, alpha)
+                contents = contents.with_alpha(full, alpha, tags)
             else:
                 full = None
         check_contents(path, contents)

@@ -95,7 +95,7 @@ def _bead(stamp: Array, name: str) -> tuple[Array, float, float] | None:
     if not (raised or noisy) or abs(spot).max() <= 2 * _CLEAR * noise:
         return None
     if -spot.min() > 2 * spot.max():
-        if np.mean(spot < spot.min() / 2) > 0.25 or not level > 0 or stamp.min() < 0:
+        if (spot < spot.min() / 2)[depth < 0.35].any() or level < 0:
             return None
         raise InputError(f"{name} is dark on a bright background; invert it, or {_AS_IT_IS}")
     if np.mean(spot > spot.max() / 2) > 0.25:

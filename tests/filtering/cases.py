@@ -1,9 +1,13 @@
 """Fields, files and plain references for the tests of blurring and deblurring."""
 
+from contextlib import contextmanager
+
 import numpy as np
 import rasterio
 from affine import Affine
 from support import convolve, gaussian
+
+from blurid.runtime.diagnostics import noting
 
 TRANSFORM = Affine(10, 0, 300_000, 0, -10, 5_000_000)
 
@@ -54,3 +58,12 @@ class Watched:
     def __getitem__(self, index):
         self.most = max(self.most, self.array[index].size)
         return self.array[index]
+
+
+@contextmanager
+def codes():
+    """Yields a list that is filled with the codes of blurid's warnings when the block ends."""
+    said = []
+    with noting() as notes:
+        yield said
+    said += [note.code for note in notes]

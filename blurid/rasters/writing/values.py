@@ -73,7 +73,7 @@ class Contents:
             tags=tags,
         )
 
-    def with_alpha(self, full: Raster, alpha: int) -> "Contents":
+    def with_alpha(self, full: Raster, alpha: int, tags: Tags) -> "Contents":
         """With the alpha band of `full` put back among the others. It serves as their mask."""
         return replace(
             self,
@@ -83,6 +83,7 @@ class Contents:
             band_names=full.band_names,
             masked=full.masked,
             alpha=alpha,
+            tags=self.tags._replace(gdal=tags.gdal),
         )
 
 

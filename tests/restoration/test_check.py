@@ -1,0 +1,209 @@
+"""Deblurring with a kernel that is wrong does no harm, or says why."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from filtering.cases import codes, rms
+from PIL import Image
+from scipy import ndimage
+from scipy.io import loadmat
+from skimage import data
+from support import convolve, gaussian
+
+import blurid
+from blurid import deblur
+from blurid.restoration.api import METHODS
+from blurid.restoration.periodogram import passed_under_taper
+from blurid.result.fit import with_diagnostics
+from blurid.runtime.diagnostics import Diagnostic
+from blurid.simulation import preset
+
+SCENES = [
+    data.camera()[60:316, 140:396],
+    data.astronaut()[:256, 100:356, 1],
+    data.gravel()[:256, :256],
+]
+SCENES = [each / each.std() for each in SCENES]
+INNER = np.s_[12:-12, 12:-12]
+
+
+def shake(seed):
+    path = ndimage.gaussian_filter1d(np.random.default_rng(seed).normal(size=(2, 400)), 25).cumsum(
+        1
+    )
+    path -= path.mean(1, keepdims=True)
+    taps = np.histogram2d(*path * 7 / abs(path).max(), np.arange(-10.5, 11))[0]
+    return ndimage.gaussian_filter(taps, 0.5, mode="constant") / len(path[0])
+
+
+def outcome(true, given, sharp=SCENES[0], noise=0.01, **options):
+    """The error after over the error before, and the codes of what was said."""
+    blurred = convolve(sharp, true, noise)
+    with codes() as said:
+        restored = deblur(blurred, given, **options)
+    return rms((restored - sharp)[INNER]) / rms((blurred - sharp)[INNER]), said
+
+
+def bell(sigma):
+    return preset(f"gaussian:{sigma}")
+
+
+def test_the_smeared_spectrum_is_that_of_tapered_blurred_noise():
+    kernel, side = gaussian((5, 8)), 24
+    taper = np.outer(*[np.hanning(side + 2)[1:-1]] * 2)
+    # White noise is the sum of independent impulses, so the powers of their images add.
+    impulses = np.eye((side + 8) ** 2).reshape(-1, side + 8, side + 8)
+    images = ndimage.convolve(impulses, kernel[None], mode="constant")[:, 4:-4, 4:-4]
+    expected = np.square(abs(np.fft.rfft2(images * taper))).sum(0) / np.square(taper).sum()
+    np.testing.assert_allclose(passed_under_taper(kernel[None], (side, side)), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["smooth", "narrow", "defocus", "motion", "line:9,30"])
+def test_a_right_kernel_is_used_as_it_is(name):
+    blurred = convolve(SCENES[1], preset(name), 0.01)
+    with codes() as said:
+        checked = deblur(blurred, preset(name), method="wiener")
+    assert said == []
+    assert np.array_equal(
+        checked, deblur(blurred, preset(name), method="wiener", trust_kernel=True)
+    )
+
+
+def test_a_field_of_stars_is_not_too_sharp_for_its_kernel():
+    stars = 100.0 * (np.random.default_rng(0).random((256, 256)) < 0.01)
+    harm, said = outcome(bell(0.8), bell(0.8), stars)
+    assert harm < 0.3 and said == []
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_kernel_that_is_too_wide_is_narrowed_unless_it_is_trusted(method):
+    harm, said = outcome(bell(1.2), bell(1.7), method=method)
+    assert harm < 0.8 and said == ["kernel-too-wide"]
+    harm, said = outcome(bell(1.2), bell(1.7), method=method, trust_kernel=True)
+    assert harm > 1.5 and said == []
+
+
+@pytest.mark.parametrize(
+    ("true", "given", "code"),
+    [
+        (preset("disk:4"), preset("disk:5"), "kernel-too-wide"),
+        (preset("disk:4"), preset("disk:3.4"), "kernel-too-narrow"),
+        (preset("gaussian:2,1"), preset("gaussian:1,2"), "kernel-turned"),
+        (shake(1), shake(1)[::-1, ::-1], "kernel-turned"),
+        (shake(3), shake(3)[:, ::-1], "kernel-turned"),
+    ],
+)
+def test_a_kernel_that_the_image_can_put_right_does_nearly_as_well(true, given, code):
+    harm, said = outcome(true, given, SCENES[2])
+    assert said == [code]
+    assert harm < 1.25 * outcome(true, true, SCENES[2])[0]
+
+
+def test_another_blur_altogether_leaves_the_image_as_it_is():
+    blurred = convolve(SCENES[0], bell(1.2), 0.01)
+    with codes() as said:
+        assert np.array_equal(deblur(blurred, preset("line:9")), blurred)
+    assert said == ["kernel-contradicted"]
+
+
+def test_each_band_is_judged_on_its_own():
+    bands = np.stack([convolve(SCENES[2], bell(sigma), 0.01) for sigma in (1.7, 1.1)])
+    with pytest.warns(blurid.BluridWarning, match="^band 2: .*too wide") as caught:
+        restored = deblur(bands, bell(1.7), method="wiener")
+    assert [each.message.diagnostic.band for each in caught] == [2]
+    assert all(
+        rms(new - SCENES[2]) < rms(old - SCENES[2])
+        for new, old in zip(restored, bands, strict=True)
+    )
+
+
+def test_strict_raises_before_anything_is_written(tmp_path):
+    blurred = convolve(SCENES[2], bell(1.2), 0.01)
+    with codes(), pytest.raises(blurid.BluridWarning, match="too wide"):
+        deblur(blurred, bell(1.7), output=tmp_path / "out.tif", strict=True)
+    assert not list(tmp_path.iterdir())
+
+
+def wrong_in_a_random_way(rng):
+    """A blur, and a kernel that has another size, angle, shape or direction."""
+
+    def drawn(family, size, angle, seed):
+        return [
+            lambda: preset(f"gaussian:{1.5 * size},{1.1 * size},{angle}"),
+            lambda: preset(f"disk:{3.5 * size}"),
+            lambda: preset(f"line:{9 * size},{angle}"),
+            lambda: shake(seed),
+        ][family]()
+
+    true = {"family": rng.integers(4), "size": rng.uniform(0.8, 1.3), "angle": rng.uniform(0, 180)}
+    true["seed"] = rng.integers(1000)
+    changes = [
+        {"size": true["size"] * rng.uniform(0.7, 1.8), "seed": true["seed"] + 1},
+        {"angle": true["angle"] + rng.uniform(10, 90), "size": true["size"] * 1.2},
+        {"family": (true["family"] + rng.integers(1, 4)) % 4},
+    ]
+    given = drawn(**true | changes[rng.integers(3)])
+    return drawn(**true), np.rot90(given, rng.integers(4)) if true["family"] == 3 else given
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_a_kernel_that_is_wrong_in_a_random_way_does_no_harm(seed):
+    rng = np.random.default_rng(seed)
+    true, given = wrong_in_a_random_way(rng)
+    harm, said = outcome(true, given, SCENES[seed % 3], noise=10 ** rng.uniform(-2.2, -1.2))
+    assert harm <= (1.05 if said else 1)
+
+
+@pytest.fixture(scope="module")
+def enlarged():
+    """A picture, its enlargement from a third of the resolution with aliases and noise, and a fit."""
+    sharp = SCENES[0][:255, :255]
+    small = convolve(sharp, bell(0.7), 0.03)[1::3, 1::3]
+    blurred = ndimage.zoom(small, 3, order=3, mode="reflect", grid_mode=True)
+    with codes():
+        return sharp, blurred, blurid.estimate(sharp, blurred, size=15)
+
+
+def test_a_pairs_residuals_keep_aliases_and_smooth_noise_from_being_sharpened(enlarged):
+    sharp, blurred, fit = enlarged
+    with codes():
+        checked, trusted = (deblur(blurred, fit, trust_kernel=each) for each in (False, True))
+    before, checked, trusted = (rms((each - sharp)[INNER]) for each in (blurred, checked, trusted))
+    assert checked < before < trusted / 1.5
+
+
+def test_a_flagged_fit_is_announced(enlarged):
+    _, blurred, fit = enlarged
+    flagged = with_diagnostics(fit, [Diagnostic("swapped", "the images look swapped")])
+    with pytest.warns(blurid.BluridWarning, match="came with a warning: the images look swapped"):
+        deblur(blurred[:64, :64], flagged, method="wiener")
+
+
+def test_a_fits_standard_errors_restrain_the_filter(enlarged):
+    fit, roughness = enlarged[2], []
+    blurred = convolve(SCENES[2], fit.kernel.numpy(), 0.003)
+    for error in (0.0, 0.1):
+        errors = replace(fit.bands[0].standard_errors, mtf=[[0.0] + [error] * 25] * 2)
+        band = replace(fit.bands[0], standard_errors=errors, residual_spectrum=None)
+        with codes():
+            restored = deblur(blurred, replace(fit, bands=[band]), method="wiener")
+        roughness.append(rms(np.diff(restored)))
+    assert rms(np.diff(blurred)) < roughness[1] < 0.9 * roughness[0]
+
+
+@pytest.mark.parametrize("name", ["NikonD5500_040", "iPhoneX_040"])
+def test_a_real_photograph_gains_from_its_pairs_kernel(real_data, name):
+    pictures = (Image.open(real_data / "photo_pairs" / f"{name}{side}.PNG") for side in "HL")
+    sharp, blurred = (np.asarray(each, float)[200:456, 440:696, 1] for each in pictures)
+    with codes():
+        restored = deblur(blurred, blurid.estimate(sharp, blurred, size=15))
+    assert rms((restored - sharp)[INNER]) < rms((blurred - sharp)[INNER])
+
+
+def test_a_real_shake_that_was_published_for_correlation_is_turned(real_data):
+    stored = loadmat(real_data / "levin" / "im01_ker01.mat")
+    with codes() as said:
+        restored = deblur(stored["y"], stored["f"])
+    assert said == ["kernel-turned"]
+    np.testing.assert_allclose(restored, deblur(stored["y"], stored["f"][::-1, ::-1]), atol=0.01)
