@@ -1,5 +1,9 @@
 #!/usr/bin/env python3
-"""Compare the quality and the speed of `blurid.deblur` with scikit-image's, in one run."""
+"""Compare the quality and the speed of `blurid.deblur` with scikit-image's, in one run.
+
+Harm is the RMS error after deblurring over the error before. A yardstick is scipy.fft.rfft2 of the
+sharp and the blurred image in float64 with 2 workers.
+"""
 
 import time
 from collections.abc import Callable, Sequence
@@ -14,20 +18,30 @@ import click
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy import ndimage
+from scipy import fft, ndimage
 from scipy.optimize import minimize_scalar
 
 from blurid.cli.shared import FILE, config_option, device_option, run
+from blurid.estimation.api import estimate
 from blurid.restoration import deblur
 from blurid.restoration.api import METHODS
+from blurid.runtime.diagnostics import noting
 from blurid.runtime.errors import InputError
 from blurid.simulation import preset, simulate
 from experiments.benchmark.accuracy import KERNELS
 
 Image = NDArray[Any]
 
-PARTS = ("quality", "faults", "speed", "files")
+PARTS = ("quality", "faults", "wrong", "pairs", "speed", "files")
 PADDING = 256
+BORDER, PAIR_SIDE = 24, 512
+WRONG = (
+    *(("gaussian:1.2", f"gaussian:{1.2 * factor:g}") for factor in (1, 1.1, 1.25, 1.6)),
+    ("gaussian:2,1", "gaussian:1,2"),
+    *(("disk:4", other) for other in ("disk:5", "disk:3.3", "gaussian:2")),
+    *(("line:11,30", other) for other in ("line:14,30", "line:11,45")),
+    *(("motion", other) for other in ("turned", "defocus")),
+)
 COUNTS = 10_000  # What 1 becomes in an integer file.
 
 
@@ -36,14 +50,14 @@ def psnr(image: Image, truth: Image) -> float:
     return -10 * float(np.log10(np.mean(np.square(image - truth), dtype=np.float64)))
 
 
-def best_peer_psnr(blurred: Image, kernel: Image, truth: Image) -> float:
+def best_peer_psnr(blurred: Image, kernel: Image, truth: Image, scored: Any = ...) -> float:
     """scikit-image's Wiener filter with symmetric padding, at the weight that the truth favours."""
     from skimage.restoration import wiener
 
     padded, inner = np.pad(blurred, PADDING, "symmetric"), (slice(PADDING, -PADDING),) * 2
 
     def loss(exponent: float) -> float:
-        return -psnr(wiener(padded, kernel, 10**exponent, clip=False)[inner], truth)
+        return -psnr(wiener(padded, kernel, 10**exponent, clip=False)[inner][scored], truth[scored])
 
     return -float(minimize_scalar(loss, bounds=(-5, 2), options={"xatol": 0.03}).fun)
 
@@ -108,6 +122,56 @@ def compare_faults(sharp: Image, noise: float, methods: tuple[str, ...], device:
             click.echo(f"{name:10}{fault:18}{_cells(losses, '.2f')}")
 
 
+def harm(restored: Image, blurred: Image, truth: Image) -> float:
+    """The RMS error after over that before, away from the borders."""
+    inner = (slice(min(BORDER, min(truth.shape) // 4), -min(BORDER, min(truth.shape) // 4)),) * 2
+    return float(
+        10 ** ((psnr(blurred[inner], truth[inner]) - psnr(restored[inner], truth[inner])) / 20)
+    )
+
+
+def compare_wrong_kernels(sharp: Image, noise: float, device: str) -> None:
+    click.echo(f"The default method's harm with a wrong kernel, at noise {noise:g}")
+    click.echo(f"{'blur':16}{'kernel':16}{_cells(['trusted', 'checked'], '')}  diagnostics")
+    for true, given in WRONG:
+        blurred = simulate(sharp, preset(true), noise=noise)
+        kernel = np.rot90(preset(true), 2) if given == "turned" else preset(given)
+        with noting() as notes:
+            results = [
+                deblur(blurred, kernel, trust_kernel=t, device=device) for t in (True, False)
+            ]
+        harms = [harm(each, blurred, sharp) for each in results]
+        click.echo(f"{true:16}{given:16}{_cells(harms, '.2f')}  {' '.join(n.code for n in notes)}")
+
+
+def compare_pairs(folder: Path, device: str) -> None:
+    """On the green of the middle of each pair. The peer has that kernel, and the truth."""
+    click.echo("Real pairs with their own kernels: the gain in dB, and the default method's harm")
+    click.echo(f"{'pair':18}{_cells(['skimage', 'trusted', 'blurid', 'harm'], '')}")
+    rows = []
+    for path in sorted(folder.glob("*H.*")):
+        names = path, path.with_stem(f"{path.stem[:-1]}L")
+        with noting():
+            sharp, blurred = (_middle(simulate(name, "identity", dtype="f8")) for name in names)
+            fit = estimate(sharp, blurred, device=device)
+            ours = [deblur(blurred, fit, trust_kernel=t, device=device) for t in (True, False)]
+        inner = (slice(BORDER, -BORDER),) * 2
+        peer = best_peer_psnr(blurred, fit.kernel.numpy(), sharp, inner)
+        harms = [harm(each, blurred, sharp) for each in ours]
+        gains = [peer - psnr(blurred[inner], sharp[inner]), *(-20 * np.log10(harms))]
+        rows.append([*gains, harms[1]])
+        click.echo(f"{path.stem[:-1]:18}{_cells(rows[-1], '.2f')}")
+    if not rows:
+        raise InputError(f"{folder} holds no pair of pictures named NAMEH.png and NAMEL.png")
+    click.echo(f"{'mean':18}{_cells(np.mean(rows, 0), '.2f')}")
+
+
+def _middle(picture: Image) -> Image:
+    plane = picture if picture.ndim == 2 else picture[1]
+    top, left = (max(length - PAIR_SIDE, 0) // 2 for length in plane.shape)
+    return plane[top : top + PAIR_SIDE, left : left + PAIR_SIDE]
+
+
 def _cells(values: Any, style: str) -> str:
     return "".join(f"{format(value, style):>17}" for value in values)
 
@@ -143,6 +207,14 @@ def compare_speed(sharp: Image, noise: float, iterations: int, repeats: int, dev
         mine, theirs = seconds(contest, repeats)
         click.echo(f"{name:22}{_cells([mine[0], theirs[0], *(theirs / mine)], '.2f')}")
 
+    def yardstick() -> None:
+        for image in (sharp, blurred):
+            fft.rfft2(image.astype(np.float64), workers=2)
+
+    mine, *sticks = seconds([ours, yardstick, yardstick, yardstick], repeats)
+    wall, cpu = mine / np.min(sticks, 0)
+    click.echo(f"edge-preserving: {mine[0]:.2f} s, {wall:.1f} yardsticks ({cpu:.1f} in CPU time)")
+
 
 def time_files(sharp: Image, noises: tuple[float, ...], repeats: int, device: str) -> None:
     """The cost depends on the halo, and so on the kernel and the noise."""
@@ -170,6 +242,9 @@ def time_files(sharp: Image, noises: tuple[float, ...], repeats: int, device: st
     "--iterations", type=click.IntRange(1), default=10, help="When timing Richardson-Lucy."
 )
 @click.option("--repeats", type=click.IntRange(1), default=3, help="Of each timing.")
+@click.option(
+    "--pairs", type=FILE, help="A folder of real pairs: NAMEH.png sharp, NAMEL.png blurred."
+)
 @click.option("--only", type=click.Choice(PARTS), help="Run one part.")
 @device_option
 @config_option
@@ -180,11 +255,14 @@ def benchmark(
     methods: tuple[str, ...],
     iterations: int,
     repeats: int,
+    pairs: Path | None,
     only: str | None,
     device: str,
 ) -> None:
     if find_spec("skimage") is None:
         raise InputError("this benchmark needs scikit-image; install blurid[peers]")
+    if only == "pairs" and pairs is None:
+        raise InputError("--only pairs needs --pairs FOLDER")
     image = simulate(sharp, "identity", dtype=np.float32)
     image = np.ascontiguousarray(image.reshape(-1, *image.shape[-2:])[0, :crop, :crop])
     if np.isnan(image).any():
@@ -194,6 +272,10 @@ def benchmark(
         compare_quality(image, noises, methods, device)
     if only in (None, "faults"):
         compare_faults(image, min(noises), methods, device)
+    if only in (None, "wrong"):
+        compare_wrong_kernels(image, min(noises), device)
+    if only in (None, "pairs") and pairs:
+        compare_pairs(pairs, device)
     if only in (None, "speed"):
         compare_speed(image, noises[0], iterations, repeats, device)
     if only in (None, "files"):

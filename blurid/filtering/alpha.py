@@ -14,6 +14,7 @@ from blurid.rasters.sampling.recovered import probes
 from blurid.runtime.errors import BluridWarning, quiet
 
 _PROBE = 128
+_ROUGH = 0.05  # Of the pixels. In white noise it is three quarters.
 
 
 def with_alpha(image: Source, raster: Raster, options: ImageOptions) -> Raster | None:
@@ -27,11 +28,10 @@ def with_alpha(image: Source, raster: Raster, options: ImageOptions) -> Raster |
 
 
 def is_a_picture(raster: Raster, band: int) -> bool:
-    """Whether most pixels that are not clear differ from the next, as no transparency's do."""
+    """Whether it bends up and down from pixel to pixel, beyond rounding, as no alpha does."""
     rough = seen = 0
     for _, values, valid in probes(raster, band, _PROBE):
-        held = (valid & (values != 0))[:, 1:-1]
-        bends = np.diff(values.astype(float), 2)
-        rough += int((held & (bends != 0)).sum())
-        seen += int(held.sum())
-    return bool(rough > seen / 2)
+        held, bends = (valid & (values != 0))[:, 2:-1], np.diff(values.astype(float), 2)
+        turns = bends[:, 1:] * bends[:, :-1] < (-1e-12 if values.dtype.kind == "f" else -1)
+        rough, seen = rough + int((held & turns).sum()), seen + int(held.sum())
+    return rough > _ROUGH * seen

@@ -115,8 +115,12 @@ def _support(spot: Array, noise: float, name: str) -> NDArray[np.bool_]:
     """Where the brightest object stands out of the noise, with a margin."""
     smooth = ndimage.gaussian_filter(spot, 1.0)
     floor = max(3 * noise / (2 * np.sqrt(np.pi)), _NEGLIGIBLE * smooth.max())
-    labels, _ = ndimage.label(smooth > floor)
-    support: NDArray[np.bool_] = labels == labels.flat[smooth.argmax()]
-    if smooth[~support].max(initial=0) > max(smooth.max() / 4, 2 * floor):
+
+    def around_peak(level: float) -> NDArray[np.bool_]:
+        labels, _ = ndimage.label(smooth > level)
+        return np.asarray(labels == labels.flat[smooth.argmax()])
+
+    others = smooth[~around_peak(max(floor, smooth.max() / 10))]
+    if others.max(initial=0) > max(smooth.max() / 4, 2 * floor):
         raise InputError(f"{name} shows several spots on a background; crop it to one")
-    return np.asarray(ndimage.binary_dilation(support))
+    return np.asarray(ndimage.binary_dilation(around_peak(floor)))

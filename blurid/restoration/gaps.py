@@ -19,6 +19,7 @@ Box = tuple[slice, slice]
 
 _WEAKEST = 3.0
 _RELAXATION = 1.6
+_FOR_LIGHTS = 3  # Times the steps. A clipped light lies far above its start, and more gain little.
 
 
 def occupied(valid: Mask | None) -> tuple[Box, Mask | None]:
@@ -90,7 +91,7 @@ def settle(
         noise: Relative to the contrast. The less there is, the more steps it takes.
         floor: What each pixel is known to reach, as a clipped one does. Elsewhere it is −∞.
     """
-    steps = max(2, round(1.5 / math.sqrt(noise)))
+    steps = max(2, round(1.5 / math.sqrt(noise))) * (1 if floor is None else _FOR_LIGHTS)
     strongest = max(_WEAKEST, 0.25 / noise**2)
     easing = (_WEAKEST / strongest) ** (1 / (steps - 1))
     dual, missing = torch.zeros_like(image), (~valid).to(image.dtype)

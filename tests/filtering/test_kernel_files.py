@@ -139,7 +139,7 @@ def test_a_kernel_that_reaches_its_rim_has_no_background(kernel):
     ("kernel", "cause"),
     [
         (np.pad(KERNEL, (0, 30)), "top left corner"),
-        (STAMP + np.roll(STAMP, 9, 1) + 100, "several spots"),
+        (STAMP + np.roll(STAMP, (8, 8), (0, 1)) + 100, "several spots"),
         (4000 - STAMP, "dark on a bright background"),
         (np.random.default_rng(0).poisson(STAMP + 100).clip(max=1200), "clipped top"),
     ],

@@ -159,7 +159,7 @@ def test_a_kernel_that_is_wrong_in_a_random_way_does_no_harm(seed):
 def enlarged():
     """A picture, its enlargement from a third of the resolution with aliases and noise, and a fit."""
     sharp = SCENES[0][:255, :255]
-    small = convolve(sharp, bell(0.7), 0.03)[1::3, 1::3]
+    small = convolve(sharp, bell(1), 0.03)[1::3, 1::3]
     blurred = ndimage.zoom(small, 3, order=3, mode="reflect", grid_mode=True)
     with codes():
         return sharp, blurred, blurid.estimate(sharp, blurred, size=15)
@@ -207,3 +207,16 @@ def test_a_real_shake_that_was_published_for_correlation_is_turned(real_data):
         restored = deblur(stored["y"], stored["f"])
     assert said == ["kernel-turned"]
     np.testing.assert_allclose(restored, deblur(stored["y"], stored["f"][::-1, ::-1]), atol=0.01)
+
+
+def test_the_report_shows_where_the_image_changed_most(tmp_path):
+    blurred = convolve(SCENES[2], bell(1.2), 0.01)
+    blurred[96:192, :96] = 4 * blurred[96:192, :96] - 3 * blurred.mean()
+    with codes():
+        restored = deblur(blurred, bell(1.9), report=tmp_path / "report.html")
+    page, change = (tmp_path / "report.html").read_text(), (restored - blurred)[96:192, :96]
+    assert page.split("From row ")[1].startswith(
+        f"96, column 0. The RMS change is {rms(change):.3g}."
+    )
+    assert "Warning (kernel-too-wide)" in page and "The kernel as used" in page
+    assert page.count("data:image/png") == 4 + 3

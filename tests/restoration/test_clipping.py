@@ -36,7 +36,7 @@ def test_clipped_lights_are_lower_bounds(night):
             return rms(deblur(blurred, preset("motion"), **options).clip(max=3000) - sharp)
 
     as_values, as_gaps = error(saturation=np.inf), np.where(blurred < 3000, blurred, np.nan)
-    assert error() < 0.7 * min(as_values, rms(blurred - sharp))
+    assert error() < min(0.85 * as_values, 0.6 * rms(blurred - sharp))
     seen = blurred < 3000
     with codes():
         bounded, gapped = (

@@ -37,7 +37,7 @@ _PRIOR = Prior.of(
     *[(0.0, 1e-4, -_ANY, 0.0)] * 2,  # A smooth blur of the scene itself, round or flat on top,
     *[(0.0, 1e-2, -_ANY, _ANY)] * 2,  # and how oval it is.
     (-3.0, 0.05, -_ANY, 6.0),  # The logit of the stray share.
-    (0.0, 1.0, -_ANY, _ANY),  # The logarithm of a factor on the pair's residuals.
+    (0.0, 1.0, 0.0, _ANY),  # The logarithm of a factor on a pair's residuals.
 )
 _SLOPE, _NOISE, _COLOUR, _DIRECTION = 1, 4, slice(5, 8), slice(8, 12)
 _SOFTNESS, _STRAY, _RESIDUALS = slice(12, 16), 16, 17

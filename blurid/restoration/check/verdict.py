@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 from scipy.special import expit
 
 from blurid.restoration.check.finding import Finding
@@ -21,6 +22,8 @@ from blurid.runtime.diagnostics import Diagnostic
 
 _SLIGHT, _NEARLY_ALL = 0.02, 0.85  # Shares that are not worth leaving alone, or worth restoring.
 _RESCALING_ERROR = 0.05  # Of a kernel at a width that the image chose, relative to its norm.
+_LOW, _ROUGHLY = 0.15, 1.5  # A periodogram's floor is about this factor above this quantile.
+_WITH_OUTLIERS = 1.5  # A fit drops the worst residuals, and aliases are worst along edges.
 _SPARSER = 0.01  # What a turn must gain. The asymmetry of a scene's own blur gives less.
 
 
@@ -106,10 +109,16 @@ def _transfer_variance(mtf_errors: Array, shape: tuple[int, int]) -> Array:
 
 
 def _beyond_noise(residuals: Array, survey: Survey) -> Array:
-    """A pair's residual power above this image's noise. No image holds more than it shows."""
+    """A pair's residual power above its white part, which the image shows for itself.
+
+    Another image may be cleaner or in other units, so it is lowered to what this one can hold.
+    """
     rows, columns = residuals.shape
     half = np.log(residuals[:, : columns // 2 + 1] + 1e-30)
     power = np.exp(regridded(half, (rows, columns), survey.shape))
-    power *= min(1, np.quantile(survey.power / power, 0.4))
-    excess: Array = (power - survey.model.powers(survey.shape)[1]).clip(min=0)
-    return excess
+    if not (power := (power - _ROUGHLY * np.quantile(power, _LOW)).clip(min=0)).any():
+        return np.asarray(power)
+    power *= _WITH_OUTLIERS
+    room = survey.power / (power + 1e-30)
+    power *= min(1, _ROUGHLY * np.quantile(room, _LOW, weights=power, method="inverted_cdf"))
+    return np.asarray(power.clip(max=gaussian_filter(survey.power, 1, mode=("wrap", "nearest"))))
