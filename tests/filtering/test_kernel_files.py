@@ -42,8 +42,7 @@ def applied(kernel, image=None, **options):
 def test_every_format_gives_the_same_kernel():
     counts = np.rint(KERNEL / KERNEL.max() * 65535).astype("u2")
     Image.fromarray(counts).save("grey.png")
-    with open("colour.png", "wb") as file:
-        file.write(imagecodecs.png_encode(np.dstack([counts] * 3)))
+    imagecodecs.imwrite("colour.png", np.dstack([counts] * 3))
     savemat("one.mat", {"anything": KERNEL, "sigma": 1.4})
     savemat("many.mat", {"x": np.ones((30, 30)), "PSF": KERNEL})
     np.savez("k.npz", first=KERNEL.T, second=KERNEL)

@@ -157,7 +157,7 @@ def test_a_kernel_that_is_wrong_in_a_random_way_does_no_harm(seed):
 
 @pytest.fixture(scope="module")
 def enlarged():
-    """A picture, its enlargement from a third of the resolution with aliases and noise, and a fit."""
+    """A picture, its enlargement from a third of the pixels with aliases and noise, and a fit."""
     sharp = SCENES[0][:255, :255]
     small = convolve(sharp, bell(1), 0.03)[1::3, 1::3]
     blurred = ndimage.zoom(small, 3, order=3, mode="reflect", grid_mode=True)
