@@ -19,15 +19,10 @@ _CHOSEN = ("penalty", "order", "lam", "delta")
 
 def write_report(path: PathLike, fit: Fit, illustrations: Sequence[Extras]) -> None:
     """Write the page for `fit`, given the illustrations of each band."""
-    templates = Environment(
-        loader=PackageLoader("blurid.report", "."),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-    )
-    templates.filters["embedded"] = _embedded
     roles = ["Image"] if wording.is_lone(fit) else ["Sharp", "Blurred"]
-    page = templates.get_template("page.html.jinja").render(
+    write_page(
+        path,
+        "page.html.jinja",
         fit=fit,
         wording=wording,
         names=dict(zip(roles, fit.origin["images"][0], strict=True)),
@@ -35,6 +30,18 @@ def write_report(path: PathLike, fit: Fit, illustrations: Sequence[Extras]) -> N
         wide=WIDE,
         settings=_settings(fit),
     )
+
+
+def write_page(path: PathLike, template: str, **context: Any) -> None:
+    """Fill in a template of this folder. Its filter ``embedded`` takes a figure."""
+    templates = Environment(
+        loader=PackageLoader("blurid.report", "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+    )
+    templates.filters["embedded"] = _embedded
+    page = templates.get_template(template).render(context)
     with atomic(path) as draft:
         draft.write_text(page, encoding="utf-8", errors="replace")
 

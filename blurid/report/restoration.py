@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from blurid.report import maps, plots
-from blurid.report.page import _embedded
+from blurid.report.page import write_page
 from blurid.runtime.diagnostics import Diagnostic
-from blurid.runtime.outputs import PathLike, atomic
+from blurid.runtime.outputs import PathLike
 
 Array = NDArray[np.float64]
 
@@ -61,15 +61,6 @@ def write_restoration_report(
         changes=[(change, _before_and_after(change, rgb=rgb)) for change in changes if change.size],
         checks=[(check, _pictures(check)) for check in checks],
     )
-
-
-def write_page(path: PathLike, template: str, **context: Any) -> None:
-    from jinja2 import Environment, PackageLoader
-
-    templates = Environment(loader=PackageLoader("blurid.report", "."), autoescape=True)
-    templates.filters["embedded"] = _embedded
-    with atomic(path) as draft:
-        draft.write_text(templates.get_template(template).render(context), encoding="utf-8")
 
 
 def _before_and_after(change: Change, *, rgb: bool) -> Figure:

@@ -213,7 +213,7 @@ def test_the_report_shows_where_the_image_changed_most(tmp_path):
     blurred = convolve(SCENES[2], bell(1.2), 0.01)
     blurred[96:192, :96] = 4 * blurred[96:192, :96] - 3 * blurred.mean()
     with codes():
-        restored = deblur(blurred, bell(1.9), report=tmp_path / "report.html")
+        restored = deblur(blurred, bell(1.6), report=tmp_path / "report.html")
     page, change = (tmp_path / "report.html").read_text(), (restored - blurred)[96:192, :96]
     assert page.split("From row ")[1].startswith(
         f"96, column 0. The RMS change is {rms(change):.3g}."
