@@ -210,8 +210,9 @@ def test_a_real_shake_that_was_published_for_correlation_is_turned(real_data):
 
 
 def test_the_report_shows_where_the_image_changed_most(tmp_path):
-    blurred = convolve(SCENES[2], bell(1.2), 0.01)
-    blurred[96:192, :96] = 4 * blurred[96:192, :96] - 3 * blurred.mean()
+    sharp = SCENES[2] - SCENES[2].mean()
+    sharp[96:192, :96] *= 4
+    blurred = convolve(sharp, bell(1.2), 0.01)
     with codes():
         restored = deblur(blurred, bell(1.6), report=tmp_path / "report.html")
     page, change = (tmp_path / "report.html").read_text(), (restored - blurred)[96:192, :96]
