@@ -5,6 +5,7 @@ import pytest
 from affine import Affine
 from rasterio.warp import Resampling, reproject, transform
 from rasters.files import UTM, fits_write, gdal_write, grid, read
+from scipy import ndimage
 from support import convolve, error, gaussian, scene
 
 import blurid
@@ -164,16 +165,45 @@ def test_what_cannot_be_undone_is_named():
     assert estimated(stack, stack, sharp_band=1, band=2, size=9).layout.ratio == 2
 
 
-def test_an_export_in_degrees_gives_its_widths_in_metres(tmp_path):
-    place = {"crs": UTM, "transform": Affine(10, 0, 430_000, 0, -10, 6_650_000)}
-    (west,), (north,) = transform(UTM, "EPSG:4326", [430_000], [6_650_000])
-    degrees = {"crs": "EPSG:4326", "transform": Affine(9e-5, 0, west, 0, -9e-5, north)}
+LONGER = {
+    "Quad Bayer": np.kron([[0, 1], [1, 2]], np.ones((2, 2), int)),
+    "X-Trans": [list(map(int, row)) for row in "110112 112110 201021 112110 110112 021201".split()],
+}
+
+
+@pytest.mark.parametrize("name", LONGER)
+def test_a_mosaic_of_longer_period_is_named(name):
+    gains = np.tile(np.take([0.45, 1, 0.65], LONGER[name]), (60, 60))
+    assert own((BLURRED * gains[:192, :192])[1:, 2:])[1] == ["unknown-mosaic"]
+
+
+METRES = {"crs": UTM, "transform": Affine(10, 0, 430_000, 0, -10, 6_650_000)}
+(WEST,), (NORTH,) = transform(UTM, "EPSG:4326", [430_000], [6_650_000])
+DEGREES = {"crs": "EPSG:4326", "transform": Affine(9e-5, 0, WEST, 0, -9e-5, NORTH)}
+
+
+def in_degrees(image, resampling):
     export = np.full((1, 190, 380), np.nan)
-    ends = {f"src_{k}": v for k, v in place.items()} | {f"dst_{k}": v for k, v in degrees.items()}
-    reproject(BLURRED[None], export, resampling=Resampling.lanczos, dst_nodata=np.nan, **ends)
-    sharp = gdal_write(tmp_path / "s.tif", SHARP[None], **place)
-    right = estimated(sharp, gdal_write(tmp_path / "b.tif", BLURRED[None], **place), size=9)
-    fit = estimated(sharp, gdal_write(tmp_path / "d.tif", export, **degrees))
+    ends = {f"src_{k}": v for k, v in METRES.items()} | {f"dst_{k}": v for k, v in DEGREES.items()}
+    reproject(image[None], export, resampling=resampling, dst_nodata=np.nan, **ends)
+    return export
+
+
+@pytest.mark.parametrize("resampling", [Resampling.bilinear, Resampling.cubic])
+def test_a_pair_in_degrees_is_known_by_its_sharp_image(tmp_path, resampling):
+    images = {"s.tif": SHARP, "b.tif": ndimage.gaussian_filter(SHARP, (1.3, 0.9))}
+    pair = (
+        gdal_write(tmp_path / n, in_degrees(a, resampling), **DEGREES) for n, a in images.items()
+    )
+    widths = estimated(*pair, size=11).bands[0].fwhm_metres
+    assert widths == pytest.approx([23.55 * 1.3, 23.55 * 0.9], rel=0.05)
+
+
+def test_an_export_in_degrees_gives_its_widths_in_metres(tmp_path):
+    export = in_degrees(BLURRED, Resampling.lanczos)
+    sharp = gdal_write(tmp_path / "s.tif", SHARP[None], **METRES)
+    right = estimated(sharp, gdal_write(tmp_path / "b.tif", BLURRED[None], **METRES), size=9)
+    fit = estimated(sharp, gdal_write(tmp_path / "d.tif", export, **DEGREES))
     assert fit.layout.pixel_size == pytest.approx([10, 10], rel=0.01)
     assert fit.bands[0].fwhm_metres == pytest.approx(right.bands[0].fwhm_metres, rel=0.05)
     assert not any("swapped" in text for text in fit.warnings)
@@ -184,7 +214,7 @@ def test_an_export_in_degrees_gives_its_widths_in_metres(tmp_path):
     assert codes == ["narrow-pixels"]
     assert stored == pytest.approx(2 * export[:, *window.slices()], rel=0.01)
     for image in (SHARP, BLURRED):  # Their narrow pixels are their own.
-        assert own(gdal_write(tmp_path / "n.tif", image[None], **degrees))[1] == []
+        assert own(gdal_write(tmp_path / "n.tif", image[None], **DEGREES))[1] == []
 
 
 def test_a_real_export_at_half_its_pixel_size(real_data):

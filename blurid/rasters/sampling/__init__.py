@@ -36,7 +36,8 @@ def own_pair(
     sharp: Raster, sharp_bands: Sequence[int], blurred: Raster, bands: Sequence[int]
 ) -> tuple[Raster, Raster]:
     """`own_pixels` for a pair. In degrees, both images are resampled alike, or neither is."""
-    blurred = _unrepeated(blurred, bands) or _squared(blurred, bands, sharp) or blurred
+    reference = sharp, sharp_bands[0]
+    blurred = _unrepeated(blurred, bands) or _squared(blurred, bands, reference) or blurred
     if isinstance(blurred, Squared) and in_degrees(sharp):
         return Squared(sharp, blurred.factor), blurred
     if not isinstance(blurred, Recovered):
@@ -88,8 +89,10 @@ def _unrepeated(raster: Raster, bands: Sequence[int]) -> Raster | None:
     return Unrepeated(raster, lattices)
 
 
-def _squared(raster: Raster, bands: Sequence[int], sharp: Raster | None = None) -> Raster | None:
-    if (factor := surplus(raster, bands[0], sharp)) is None:
+def _squared(
+    raster: Raster, bands: Sequence[int], reference: tuple[Raster, int] | None = None
+) -> Raster | None:
+    if (factor := surplus(raster, bands[0], reference)) is None:
         return None
     warn(
         "narrow-pixels",
@@ -102,9 +105,18 @@ def _squared(raster: Raster, bands: Sequence[int], sharp: Raster | None = None) 
 def _demosaiced(raster: Raster, bands: Sequence[int], *, paired: bool = False) -> Raster | None:
     if raster.rgb:
         return None
+    sample = islice(probes(raster, bands[0], _PROBE), 1 if raster.costly else None)
+    planes = [plane[1:] for plane in sample]
+    if period := carriers.longer_period(planes):
+        warn(
+            "unknown-mosaic",
+            f"{raster.name} has a pattern of {period} x {period} pixels, as a raw X-Trans or Quad "
+            "Bayer frame has, which passes for detail and spoils the result; demosaic it first, "
+            "with no sharpening",
+        )
+        return None
     if "BAYERPAT=" not in raster.annotations.fits_header:
-        planes = islice(probes(raster, bands[0], _PROBE), 1 if raster.costly else None)
-        power = carriers.spectrum(plane[1:] for plane in planes)
+        power = carriers.spectrum(planes)
         if power is None or not carriers.is_mosaic(power):
             return None
     from blurid.rasters.sampling.mosaics import Demosaiced, colours_of  # It imports SciPy.

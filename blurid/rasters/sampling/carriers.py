@@ -11,6 +11,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+Planes = Iterable[tuple[NDArray[Any], NDArray[np.bool_]]]
+
 SIDE = 32
 """Of the squares of a spectrum."""
 
@@ -24,24 +26,25 @@ _DISTANCES = [  # From each carrier, in bins.
 ]
 _LOBE = 3  # In bins: the first distance that Hann's window keeps a line's power out of.
 _ELSEWHERE = (np.min(_DISTANCES, 0) >= _LOBE) & (np.maximum(abs(DOWN), abs(ACROSS)) >= 0.25)
-_TAPER = np.outer(*[np.hanning(SIDE + 1)[:-1]] * 2)
+_LONGER = {4: 4, 6: 3}  # The periods of Quad Bayer and of X-Trans, and those of their greens.
+_LONGER_SIDE = 48  # Their lines then fall on bins, with room between them.
 _SURE = 5  # The real images of one colour that were tried stay below 3.
 _SOME = 1.5
 
 
-def spectrum(planes: Iterable[tuple[NDArray[Any], NDArray[np.bool_]]]) -> NDArray[Any] | None:
+def spectrum(planes: Planes, side: int = SIDE) -> NDArray[Any] | None:
     """Welch's, from the squares of these planes that are valid throughout. None if none is."""
-    powers = []
+    powers, taper = [], np.outer(*[np.hanning(side + 1)[:-1]] * 2)
     for values, valid in planes:
-        if min(values.shape) >= SIDE:
-            squares = _squares(values)[_squares(valid).all((2, 3))].astype(float)
+        if min(values.shape) >= side:
+            squares = _squares(values, side)[_squares(valid, side).all((2, 3))].astype(float)
             squares -= squares.mean((1, 2), keepdims=True)
-            powers += list(abs(np.fft.fft2(squares * _TAPER)) ** 2)
+            powers += list(abs(np.fft.fft2(squares * taper)) ** 2)
     return np.mean(powers, 0) if powers else None
 
 
-def _squares(plane: NDArray[Any]) -> NDArray[Any]:
-    return sliding_window_view(plane, (SIDE, SIDE))[:: SIDE // 2, :: SIDE // 2]
+def _squares(plane: NDArray[Any], side: int) -> NDArray[Any]:
+    return sliding_window_view(plane, (side, side))[:: side // 2, :: side // 2]
 
 
 def is_mosaic(power: NDArray[Any]) -> bool:
@@ -51,6 +54,22 @@ def is_mosaic(power: NDArray[Any]) -> bool:
         for at, distance in zip(_CARRIERS, _DISTANCES, strict=True)
     )
     return bool(both or (across and down))
+
+
+def longer_period(planes: Planes) -> int | None:
+    """The period of a mosaic that is not Bayer's, from the diagonal carriers of its greens."""
+    if (power := spectrum(planes, _LONGER_SIDE)) is None:
+        return None
+    bins = abs(np.indices(power.shape) - _LONGER_SIDE // 2)
+    power = np.fft.fftshift(power)
+    for period, of_green in _LONGER.items():
+        step = _LONGER_SIDE // period
+        distance = np.minimum(bins % step, -bins % step).max(0)
+        lines = (bins == _LONGER_SIDE // of_green).all(0)
+        elsewhere = (distance >= _LOBE) & (bins.max(0) >= step)
+        if power[lines].max() > _SURE * power[elsewhere].max():
+            return period
+    return None
 
 
 def has_colour(power: NDArray[Any]) -> bool:

@@ -25,14 +25,16 @@ def in_degrees(raster: Raster) -> bool:
     return bool(raster.georeference and (raster.georeference.crs or "").startswith("GEOG"))
 
 
-def surplus(raster: Raster, band: int, sharp: Raster | None = None) -> float | None:
-    """The columns to a square pixel, if they are too many for the image or its `sharp` one."""
+def surplus(raster: Raster, band: int, reference: tuple[Raster, int] | None = None) -> float | None:
+    """The columns to a square pixel, if they are too many for the band or for its sharp one."""
     if not in_degrees(raster) or (size := _pixel_size(raster)) is None:
         return None
     if (factor := size[0] / size[1]) < _LEAST_FACTOR:
         return None
-    if sharp and (finest := _pixel_size(sharp)) and min(finest) > _LEAST_FACTOR * size[1]:
-        return factor
+    if reference and (stored := _pixel_size(reference[0])):
+        finest = stored[0] if surplus(*reference) else min(stored)
+        if finest > _LEAST_FACTOR * size[1]:
+            return factor
     if (repeats := find_repeats(raster, band)) and repeats.ragged:
         return factor
     if (power := spectrum(plane[1:] for plane in probes(raster, band, _PROBE))) is None:
