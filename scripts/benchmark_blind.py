@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Score the blind method on seeded shake and defocus, on sharp images and on large files."""
+"""Score the blind method on real and seeded blur, on sharp images and on large files."""
 
 from importlib.util import find_spec
 from pathlib import Path
@@ -12,7 +12,8 @@ from blurid.cli.shared import FILE, config_option, run
 from blurid.runtime.errors import InputError
 from experiments.blind import cases, trials
 
-PARTS = ("accuracy", "sharp", "scale")
+PARTS = ("real", "accuracy", "sharp", "scale")
+FAILED = 0.8
 HEADINGS = "correlation", "subpixel", "Gaussian", "gain, dB", "warned", "covered", "s", "CPU s"
 
 
@@ -32,8 +33,19 @@ def score_accuracy(recipe: cases.Recipe, seeds: range) -> None:
             groups.setdefault(group, []).append(outcome)
     for group, outcomes in sorted(groups.items()):
         _row(f"mean of {len(outcomes)}: {group}", np.mean(outcomes, 0))
+    failures = [outcome.warned for outcome in groups["all"] if outcome.subpixel < FAILED]
+    click.echo(f"Of {len(failures)} under {FAILED} by quarters, {sum(failures)} had a warning.")
     helped = sum(outcome.gain > 0 for outcome in groups["all"])
     click.echo(f"Deblurring helps in {helped} of {len(seeds)}.")
+
+
+def score_real(paths: tuple[Path, ...]) -> None:
+    click.echo(f"{'file':42}" + "".join(f"{name:>12}" for name in HEADINGS))
+    outcomes = []
+    for path in paths:
+        outcomes.append(trials.attempt(cases.levin(path)))
+        _row(path.name, outcomes[-1])
+    _row(f"mean of {len(outcomes)}: real", np.mean(outcomes, 0))
 
 
 def score_sharp(recipe: cases.Recipe) -> None:
@@ -62,6 +74,7 @@ def score_scale(recipe: cases.Recipe, sides: tuple[int, ...]) -> None:
 @click.option("--noise", type=click.FloatRange(0), default=0.01, help="Of the range.")
 @click.option("--camera", is_flag=True, help="Blur in linear light, then encode in 8 bits.")
 @click.option("--large", type=click.IntRange(512), multiple=True, default=(2048, 32768))
+@click.option("--levin", type=FILE, multiple=True, help="A .mat file of Levin's real shakes.")
 @click.option("--only", type=click.Choice(PARTS), help="Run one part.")
 @config_option
 def benchmark(
@@ -72,11 +85,16 @@ def benchmark(
     noise: float,
     camera: bool,
     large: tuple[int, ...],
+    levin: tuple[Path, ...],
     only: str | None,
 ) -> None:
     if find_spec("skimage") is None:
         raise InputError("this benchmark needs scikit-image; install blurid[peers]")
     recipe = cases.Recipe(cases.photographs(), cases.satellite_scenes(scenes), side, noise, camera)
+    if only == "real" and not levin:
+        raise InputError("--only real needs at least one --levin file")
+    if only in (None, "real") and levin:
+        score_real(levin)
     if only in (None, "accuracy"):
         score_accuracy(recipe, range(first, first + count))
     if only in (None, "sharp"):

@@ -1,4 +1,4 @@
-"""Measure the error of blurid measure --method edges, beside quickMTF if that is installed."""
+"""Measure the error of blurid measure on edges, lines and stars, beside quickMTF and photutils."""
 
 import warnings
 from collections.abc import Iterable
@@ -8,9 +8,11 @@ import click
 
 from blurid.cli.shared import FILE, config_option, run
 from blurid.runtime.errors import BluridWarning
-from experiments.edges import contests
+from experiments.edges import contests, profiles, stars
 
 PARTS = ("targets", "scenes", "real")
+SLOW_PARTS = ("curves", "lines", "stars")
+"""These run only when they are named."""
 
 
 def show(rows: Iterable[contests.Row]) -> None:
@@ -24,10 +26,18 @@ def show(rows: Iterable[contests.Row]) -> None:
 @click.option("--seed", type=click.IntRange(0), default=2000, help="Of the first trial.")
 @click.option("--image", "images", type=FILE, multiple=True, help="A real band, to add blur to.")
 @click.option("--pair", type=(FILE, FILE), help="A fine and a coarse band of one real scene.")
-@click.option("--only", "parts", multiple=True, type=click.Choice(PARTS), default=PARTS)
+@click.option("--sky", "skies", type=FILE, multiple=True, help="A real star field, as FITS.")
+@click.option(
+    "--only", "parts", multiple=True, type=click.Choice(PARTS + SLOW_PARTS), default=PARTS
+)
 @config_option
 def main(
-    trials: int, seed: int, images: list[Path], pair: tuple[Path, Path] | None, parts: list[str]
+    trials: int,
+    seed: int,
+    images: list[Path],
+    pair: tuple[Path, Path] | None,
+    skies: list[Path],
+    parts: list[str],
 ) -> None:
     warnings.simplefilter("ignore", BluridWarning)
     seeds = range(seed, seed + trials)
@@ -40,6 +50,14 @@ def main(
             show(contests.added_blur(path))
         if pair:
             show(contests.both_ways(*pair))
+        if skies:
+            show(stars.real(skies))
+    if "curves" in parts:
+        show(profiles.curves("Targets", profiles.TARGETS, seeds))
+    if "lines" in parts:
+        show(profiles.curves("Lines", profiles.LINES, seeds))
+    if "stars" in parts:
+        show(stars.simulated(seeds))
 
 
 if __name__ == "__main__":

@@ -79,9 +79,9 @@ class Image(opened.Image):
 def open_image(
     source: Source,
     mask: Source | None,
-    variance: Source | None,
     settings: Settings,
     *,
+    variance: Source | None = None,
     progress: bool = False,
 ) -> Iterator[Image]:
     with opened.open_image(source, settings, mask) as image:

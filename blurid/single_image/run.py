@@ -43,7 +43,7 @@ class Run:
         with (
             noting() as notes,
             open_image(
-                self.source, self.mask, self.variance, settings, progress=self.progress
+                self.source, self.mask, settings, variance=self.variance, progress=self.progress
             ) as image,
         ):
             if settings.method != "blind":

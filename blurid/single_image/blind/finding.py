@@ -18,7 +18,7 @@ from blurid.single_image.blind import judgement
 from blurid.single_image.blind.canvas import Canvas
 from blurid.single_image.blind.refinement import FAINT, SPARSITY
 from blurid.single_image.blind.scene import Scene
-from blurid.single_image.blind.search import best_of, search
+from blurid.single_image.blind.search import best_of, polished, search
 from blurid.single_image.blind.tiles import LEAST_SIDE, Tile, choose
 from blurid.single_image.findings import Finding
 from blurid.single_image.image import Image
@@ -58,6 +58,7 @@ def _find(image: Image, settings: Settings, device: torch.device) -> Finding:
     with closing(map_ahead(partial(search, limit=limit), [tiles, *others])) as solved:
         found, *checks = solved
     found, losers = best_of(tiles, found, [check.kernel for check in checks], limit)
+    found = polished(tiles, found)
     kurtosis = Scene(Canvas(tiles, found.kernel.shape)).kurtosis(found.kernel)
     kernel, cut = _framed(found.kernel.cpu().numpy(), settings.size)
     witnesses = [loser.cpu().numpy() for loser in losers]
@@ -75,7 +76,12 @@ def _find(image: Image, settings: Settings, device: torch.device) -> Finding:
         converged=float(found.last_move) < _SETTLED,
         prior={"penalty": "log", "order": 0, "lam": SPARSITY, "delta": FAINT, "nonnegative": True},
         warnings=judgement.warnings(
-            kernel, witnesses, r_squared=r_squared, kurtosis=kurtosis, cut=cut
+            kernel,
+            witnesses,
+            r_squared=r_squared,
+            kurtosis=kurtosis,
+            cut=cut,
+            overlaid=any(tile.overlaid for tile in fitted),
         ),
         tiles=[tile.window for tile in fitted],
     )

@@ -10,9 +10,9 @@ from blurid.runtime.diagnostics import Diagnostic
 from blurid.single_image.blind.taps import SHARP_PEAK
 from blurid.single_image.findings import padded
 
-_LEAST_AGREEMENT = 0.8
+_LEAST_AGREEMENT = 0.85
 _LEAST_EXPLAINED = 0.5
-_LEAST_KURTOSIS = 3.3
+_LEAST_KURTOSIS = 4.2
 _MOST_CUT = 0.05
 _SOFTNESS_DOUBT = 0.2  # In pixels² of variance, on each axis.
 _WIDTH_DOUBT = 0.06
@@ -60,7 +60,13 @@ def deviations(kernel: Array, witnesses: Sequence[Array]) -> Array:
 
 
 def warnings(
-    kernel: Array, witnesses: Sequence[Array], *, r_squared: float, kurtosis: float, cut: float
+    kernel: Array,
+    witnesses: Sequence[Array],
+    *,
+    r_squared: float,
+    kurtosis: float,
+    cut: float,
+    overlaid: bool = False,
 ) -> list[Diagnostic]:
     """`kurtosis` is of the deblurred gradients, and `cut` what the kernel's window leaves out."""
     found = []
@@ -108,6 +114,12 @@ def warnings(
                 "vary, or long straight edges may have been taken for it; try --window or --grid",
             )
         )
+    if overlaid and kernel.max() < SHARP_PEAK:
+        message = (
+            "some marks are far sharper than the rest, as a date stamp or a frame is, and were "
+            "left out; if they are part of the scene, the blur varies, so choose a part by --window"
+        )
+        found.append(Diagnostic("overlay", message))
     if cut > _MOST_CUT:
         message = f"{cut:.0%} of the blur lies outside the kernel; give a larger --size"
         found.append(Diagnostic("window-too-small", message))

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from blurid.single_image.blind import taps
 from blurid.single_image.blind.canvas import Canvas
-from blurid.single_image.blind.scene import Scene
+from blurid.single_image.blind.scene import SOFTNESS, Scene
 
 SPARSITY = 4.0
 FAINT = 0.003
@@ -31,8 +31,8 @@ class Refined(NamedTuple):
     """The relative size of the last step."""
 
 
-def refine(canvas: Canvas, kernel: Tensor, steps: int) -> Refined:
-    scene = Scene(canvas)
+def refine(canvas: Canvas, kernel: Tensor, steps: int, softness: float = SOFTNESS) -> Refined:
+    scene = Scene(canvas, softness)
     for _ in range(3):
         scene.explain(kernel, 6)
         scene.find_edges()

@@ -28,6 +28,7 @@ SOFTNESS = 0.35
 _LEAST_NOISE = 0.07  # Of the root mean square gradient. It stands for what the model misses.
 _QUIET = 0.1  # Of the mean squared gradient: all that are smaller count alike as flat.
 _DAMPING = 0.9
+_MOST_EXCESS = 12.0  # An exponential variable passes 13 times its mean twice in a million.
 _HARMONICS = 4
 _BINS, _BINS_PER_E, _BIN_OF_ONE = 256, 16, 48
 
@@ -35,7 +36,7 @@ _BINS, _BINS_PER_E, _BIN_OF_ONE = 256, 16, 48
 class Scene:
     """What is believed of the sharp tiles: gradients of `edges`, give or take `spread`."""
 
-    def __init__(self, canvas: Canvas) -> None:
+    def __init__(self, canvas: Canvas, softness: float = SOFTNESS) -> None:
         self.canvas, self.pixels = canvas, canvas.pixels
         noise = canvas.noise()
         self.noise = noise**2 + _LEAST_NOISE**2
@@ -45,8 +46,8 @@ class Scene:
         """A gradient is Gaussian with one of these variances, at odds that are learnt."""
         self.odds = noise.new_ones(len(noise), 1, len(self.variances))
 
-        self.soft = (1 - SOFTNESS * (1 - canvas.down.cos())) * (
-            1 - SOFTNESS * (1 - canvas.across.cos())
+        self.soft = (1 - softness * (1 - canvas.down.cos())) * (
+            1 - softness * (1 - canvas.across.cos())
         )
         self.integral = torch.where(canvas.laplacian > 0, 1 / canvas.laplacian, 1e6)
         self.waves = _directions(canvas)
@@ -167,9 +168,11 @@ class Scene:
         precision = 1 / (signal + self.noise)
         parts = [self.waves * (signal * precision)[:, None], (self.noise * precision)[:, None]]
         basis = torch.cat(parts, 1).flatten(2)
-        excess = (misfit * precision / self.share - 1).flatten(1)[..., None]
+        # A few frequencies far above their variance would throw the step the wrong way.
+        excess = (misfit * precision / self.share - 1).clamp(max=_MOST_EXCESS).flatten(1)[..., None]
         information = basis @ basis.mT + torch.eye(basis.shape[1], device=basis.device)
-        move = torch.linalg.solve(information, basis @ excess).clamp(-0.5, 0.5)
+        move = torch.linalg.solve(information, basis @ excess)
+        move /= move.abs().amax(1, keepdim=True).clamp(min=1)
         self.grain += move[:, :-1, 0]
         self.noise = (self.noise * move[:, -1:].exp()).clamp(min=_LEAST_NOISE**2)
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 from torch import Tensor
+from torch.nn.functional import pad
 
 from blurid.single_image.blind import taps
 from blurid.single_image.blind.canvas import Canvas
@@ -12,7 +13,9 @@ from blurid.single_image.blind.refinement import Refined, likeliest, refine
 
 _ZOOM = math.sqrt(2)
 _COARSEST = 40  # Pixels along a side of a tile.
-_STEPS, _LAST_STEPS = 4, 8
+_THIN = 1.35  # How many times a trail's area grows, at least, when it is smoothed.
+_LENS_SOFTNESS = 0.43  # A trail has no width, so more of what it shows is put down to the scene.
+_STEPS, _LAST_STEPS, _POLISHING = 4, 8, 16
 
 
 def search(tiles: Tensor, limit: tuple[int, int]) -> Refined:
@@ -39,6 +42,19 @@ def best_of(
     canvas = Canvas(tiles, (2 * limit[0] + 1, 2 * limit[1] + 1))
     winner = kernels.pop(index := likeliest(canvas, kernels))
     return _at_scale(tiles, winner, limit) if index else found, kernels
+
+
+def polished(tiles: Tensor, found: Refined) -> Refined:
+    """A trail after more steps, in which the places where the hand lingered reach their height.
+
+    A patch, such as defocus, is left alone: the same steps would break it into specks.
+    """
+    kernel = pad(found.kernel, (1, 1, 1, 1))
+    if kernel.max() > taps.SHARP_PEAK or taps.area(taps.smoothed(kernel)) < _THIN * taps.area(
+        kernel
+    ):
+        return found
+    return refine(Canvas(tiles, kernel.shape), kernel, _POLISHING, _LENS_SOFTNESS)
 
 
 def _at_scale(

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import median_filter
 
 from blurid.rasters.base import Window
+from blurid.single_image.blind import overlays
 from blurid.single_image.image import Image
 
 LEAST_SIDE = 48
@@ -16,7 +16,6 @@ _SIDE = 384
 _SURVEYED = 96
 _FITTED, _HELD_OUT = 3, 2
 _LEAST_MERIT = 0.1  # Of the best tile's.
-_SPIKE = 8.0
 _ROUNDING = 1e-7  # Of the range, in single precision.
 
 
@@ -26,6 +25,8 @@ class Tile(NamedTuple):
     pixels: NDArray[np.float32]
     """About their mean, in `unit`s, and NaN where not usable."""
     unit: float
+    overlaid: bool = False
+    """Whether a stamp or a frame was left out."""
 
 
 class Choice(NamedTuple):
@@ -43,7 +44,7 @@ def choose(image: Image, seed: int) -> Choice:
     best: list[Tile] = []
     surveyed = 0
     for window in image.tiles(side, seed):
-        if tile := _tile(window, image.pixels(Window(window.top, window.left, *shape))[0]):
+        if tile := _cleaned(window, image.pixels(Window(window.top, window.left, *shape))[0]):
             best = sorted([*best, tile], key=lambda t: -t.merit)[: _FITTED + _HELD_OUT]
             if (surveyed := surveyed + 1) == _SURVEYED:
                 break
@@ -51,6 +52,15 @@ def choose(image: Image, seed: int) -> Choice:
     if len(best) < 2 * _HELD_OUT:
         return Choice(best, [])
     return Choice([best[0], *best[2::2]] if len(best) % 2 else best[::2], best[1::2])
+
+
+def _cleaned(window: Window, pixels: NDArray[np.float64]) -> Tile | None:
+    """The tile without overlays and clipped lights, unless they are all that it has."""
+    marks = overlays.overlaid(pixels)
+    rest = np.where(marks, np.nan, pixels)
+    if tile := _tile(window, np.where(overlays.clipped(rest), np.nan, rest)):
+        return tile._replace(overlaid=bool(marks.any()))
+    return _tile(window, pixels)
 
 
 def _tile(window: Window, pixels: NDArray[np.float64]) -> Tile | None:
@@ -83,9 +93,5 @@ def _detail(pixels: NDArray[np.float32]) -> float:
 
 
 def _despiked(tile: Tile) -> Tile:
-    """The tile without its hot pixels. They are not blurred, so they would vote for no blur."""
-    excess = abs(tile.pixels - median_filter(np.nan_to_num(tile.pixels), 3))
-    usual = np.nanquantile(abs(np.diff(tile.pixels)), 0.9)
-    if not usual > 0:
-        return tile
-    return tile._replace(pixels=np.where(excess > _SPIKE * usual, np.float32("nan"), tile.pixels))
+    spikes = overlays.hot(tile.pixels.astype(float))
+    return tile._replace(pixels=np.where(spikes, np.float32("nan"), tile.pixels))

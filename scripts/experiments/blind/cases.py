@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
+from scipy.io import loadmat
 from scipy.signal import correlate, fftconvolve
 
 from blurid.rasters.opening import open_raster
@@ -59,6 +60,13 @@ def defocus(side: int, rng: np.random.Generator) -> Array:
     inside = (radius + 0.5 - np.hypot(places.real, places.imag * rng.uniform(1, 1.15))).clip(0, 1)
     disk = inside * (1 + rng.uniform(0, 0.2) * places.real / radius)
     return np.asarray(disk / disk.sum())
+
+
+def levin(path: Path) -> Case:
+    """A real shake from Levin, Weiss, Durand and Freeman (2009), with the authors' own kernel."""
+    held = loadmat(path)
+    sharp, blurred, kernel = (held[name].astype(float) for name in "xyf")
+    return Case(path.stem, "shake", sharp, blurred, kernel[::-1, ::-1])
 
 
 def photographs() -> dict[str, Array]:
