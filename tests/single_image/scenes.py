@@ -6,7 +6,9 @@ import numpy as np
 from rasters.files import gdal_write, grid
 
 import blurid
+from blurid.result.quality import FREQUENCIES
 from experiments.edges.scenes import farmland, sensor, truth
+from experiments.edges.targets import mtf_of, normal_of
 
 OPTICS = sensor((0.7, 0.4), 0.3, (0.25, 0.6, -0.9))
 """Elongated, turned and skewed, so that any flip or transpose shows."""
@@ -18,6 +20,17 @@ def measure(image, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", blurid.BluridWarning)
         return blurid.measure(image, **options)
+
+
+def codes(fit):
+    return [each.code for each in fit.diagnostics]
+
+
+def mtf_misses(fit, optics, degrees):
+    """Up to Nyquist, across an edge or a line that leans by this much from the columns."""
+    normal = normal_of(degrees)
+    found = mtf_of(fit.kernel.numpy(), fit.layout.ratio, normal, FREQUENCIES)
+    return abs(found - abs(optics(*np.outer(normal, FREQUENCIES))))
 
 
 def assert_near(found, optics, width=0.04, mtf=0.03):

@@ -14,7 +14,7 @@ _STEEP, _OUTSTANDING = 3.0, 8.0  # Times the step between neighbours that one in
 _ABRUPT = 0.7  # Of the range nearby. Even a sharp lens puts less than this into one step.
 _NEARBY = 9
 _RIM = 3  # Antialiasing and JPEG carry a mark this many pixels further.
-_MOST_MARKED = 0.25  # A tile with more is simply sharp.
+_MOST_MARKED = 0.4  # A tile with more is simply sharp.
 
 
 def clipped(pixels: Array) -> Mask:

@@ -47,7 +47,8 @@ def attempt(case: Case) -> Outcome:
     fit = measure(case.blurred)
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
     kernel, found = fit.kernel.numpy(), fit.bands[0]
-    restored = blurid.deblur(case.blurred, fit, device="cpu")
+    with warnings.catch_warnings(action="ignore", category=blurid.BluridWarning):
+        restored = blurid.deblur(case.blurred, fit, device="cpu")
     misses = abs(np.array(found.mtf50) - [_mtf50(case.kernel.sum(axis)) for axis in (1, 0)])
     return Outcome(
         correlation=peak_correlation(kernel, case.kernel),

@@ -13,7 +13,7 @@ from support import ROOT, convolve, scene
 import blurid
 from blurid.cli.deblur import deblur
 from blurid.cli.measure import measure
-from experiments.blind.cases import aligned_psnr, defocus, peak_correlation, shake
+from experiments.blind.cases import aligned_psnr, defocus, levin, peak_correlation, shake
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -69,6 +69,28 @@ def test_masked_missing_and_hot_pixels_do_not_vote_for_sharpness():
     fit = blind(counts, nodata=-1, mask=usable)
     assert peak_correlation(fit.kernel.numpy(), HOOK) > 0.85
     assert fit.bands[0].noise == pytest.approx(40, rel=0.2)
+
+
+def test_a_stamp_and_a_frame_are_left_out_and_named():
+    marked = SHAKEN.copy()
+    marked[-22:-10, -60:-12][
+        np.kron(np.random.default_rng(0).random((4, 16)) > 0.5, np.ones((3, 3))) > 0
+    ] = 1.4
+    with pytest.warns(blurid.BluridWarning, match="date stamp"):
+        fit = blind(np.pad(marked, 8, constant_values=1.2))
+    assert peak_correlation(fit.kernel.numpy(), HOOK) > 0.85
+
+
+def test_clipped_lamps_are_left_out():
+    lamps = np.zeros(SHARP.shape)
+    lamps[20::45, 25::40] = 150
+    night = convolve(SHARP + gaussian_filter(lamps, 1), HOOK, 0.01).clip(max=1.5)
+    assert peak_correlation(blind(night).kernel.numpy(), HOOK) > 0.85
+
+
+def test_a_real_shake_keeps_its_long_faint_trail(real_data):
+    case = levin(real_data / "levin" / "im02_ker04.mat")
+    assert peak_correlation(blind(case.blurred).kernel.numpy(), case.kernel) > 0.75
 
 
 def test_each_band_of_a_window_has_its_own_kernel_of_the_size_given():

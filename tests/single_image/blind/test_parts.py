@@ -87,7 +87,7 @@ def test_a_sharp_witness_casts_doubt_on_a_point_with_a_faint_trail():
     facts = {"r_squared": 0.99, "kurtosis": 8, "cut": 0}
     assert not judgement.warnings(trailed, [trailed, trailed], **facts)
     (warning,) = judgement.warnings(trailed, [trailed, POINT.numpy()], **facts)
-    assert "part of the image is sharp" in warning
+    assert "part of the image is sharp" in warning.message
 
 
 def test_agreement_allows_for_a_shift_between_taps():

@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+from single_image.scenes import FARM, codes, measure, mtf_misses, write
+
+import blurid
+from blurid.single_image.settings import Settings
+from experiments.edges.scenes import sensor
+from experiments.edges.targets import exposed, haloed, straight
+
+OPTICS = haloed(sensor((0.5, 0.45), 0.3, (0.2, 0.4, -0.6)), 0.1, 1.5)
+
+
+def bridge(width, degrees=7, waves=0.0):
+    return exposed(straight(OPTICS, degrees, width, (90, 70)), 200, 0, waves)
+
+
+def test_a_width_in_metres_gives_the_kernel(tmp_path):
+    fit = measure(write(tmp_path / "bridge.tif", bridge(1.2), 10), width="12m")
+    assert (fit.bands[0].method, fit.bands[0].edges.widths) == ("lines", [pytest.approx(1.2)])
+    assert mtf_misses(fit, OPTICS, 7).max() < 0.015
+    assert (codes(fit), fit.origin["settings"]["width"]) == (["axis-assumed"], "12m")
+
+
+def test_a_width_in_metres_follows_the_direction_among_oblong_pixels():
+    width = Settings.parse({"width": " 12 M"}).width
+    assert [width.pixels(normal, (10, 4)) for normal in np.eye(2)] == pytest.approx([1.2, 3])
+
+
+def test_waves_are_not_taken_for_a_halo():
+    fit = measure(-bridge(2, 100, waves=0.02), method="lines", width=2)
+    assert mtf_misses(fit, OPTICS, 100).max() < 0.05
+
+
+def test_auto_finds_a_wide_line_and_its_width():
+    found = (fit := measure(bridge(5))).bands[0]
+    assert (found.method, found.edges.widths) == ("lines", [pytest.approx(5, abs=0.05)])
+    assert mtf_misses(fit, OPTICS, 7).max() < 0.015
+
+
+def test_a_width_that_the_line_cannot_have_is_warned_of():
+    assert "width-mismatch" in codes(measure(bridge(2), width=4))
+
+
+@pytest.mark.parametrize(
+    ("image", "options", "cause"),
+    [
+        (bridge(1.5), {"method": "lines"}, "its width is needed"),
+        (bridge(2), {"width": "12m"}, "no pixel size"),
+        (bridge(None), {"method": "lines"}, "no straight line"),
+        (FARM, {"width": "12km"}, "such as 12m"),
+        (FARM, {"width": 0}, "above 0"),
+        (FARM, {"width": 2, "method": "stars"}, "does not go with"),
+    ],
+)
+def test_what_cannot_be_measured_is_refused(image, options, cause):
+    with pytest.raises(blurid.InputError, match=cause):
+        measure(image, **options)

@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+from PIL import Image
+from scipy import ndimage
+from single_image.scenes import codes, measure, mtf_misses
+
+from experiments.edges.scenes import farmland, sensor
+from experiments.edges.targets import chequered_site, exposed, haloed, mtf_of, normal_of, straight
+
+SKEWED = sensor((0.6, 0.5), 0.3, (0.2, 0.5, -0.8))
+
+
+@pytest.mark.parametrize(
+    ("optics", "degrees"),
+    [(haloed(SKEWED, 0.1, 10), 5), (haloed(SKEWED, -0.4, 3), 97)],
+    ids=["flare", "sharpening halo"],
+)
+def test_the_whole_curve_of_one_edge_is_right_and_nothing_is_doubted(optics, degrees):
+    fit = measure(exposed(straight(optics, degrees, shape=(100, 100)), 300, 0))
+    assert mtf_misses(fit, optics, degrees).max() < 0.01
+    assert (codes(fit), fit.bands[0].edges.target) == (["axis-assumed"], True)
+
+
+def test_the_errors_cover_a_halo_that_the_picture_is_too_small_for():
+    optics = haloed(sensor((0.6, 0.6)), 0.1, 10)
+    fit = measure(exposed(straight(optics, 5, shape=(60, 30)), 300, 0))
+    misses, errors = mtf_misses(fit, optics, 5), np.array(fit.bands[0].standard_errors.mtf[1])
+    assert misses.max() > 0.02
+    assert np.all(misses[1:] < 3 * errors[1:])
+
+
+def test_an_edge_that_wobbles_gives_its_mean_blur():
+    small, zoom = straight(optics := sensor((0.2, 0.2)), 5, shape=(100, 40)), 1.6
+    image = ndimage.affine_transform(small, [1 / zoom] * 2, output_shape=(150, 60), order=1)
+
+    def enlarged(down, across):
+        down, across = zoom * down, zoom * across
+        return optics(down, across) * (np.sinc(down) * np.sinc(across)) ** 2
+
+    assert mtf_misses(measure(exposed(image, 300, 0)), enlarged, 5).max() < 0.025
+
+
+def test_a_chequered_site_is_found_among_fields():
+    site = chequered_site(SKEWED, farmland(sensor((0.1, 0.1)), 1, 128), 28, 8)
+    fit = measure(exposed(site, 100, 0))
+    assert (fit.warnings, fit.bands[0].edges.target, fit.bands[0].edges.count) == ([], True, 4)
+    assert max(mtf_misses(fit, SKEWED, degrees).max() for degrees in (8, 98)) < 0.02
+
+
+def test_a_real_edge_has_the_curve_that_burns_published(real_data):
+    table = np.loadtxt(real_data / "targets/h_edge_published.csv", delimiter=",", skiprows=1)
+    cycles, _, green = table[(table[:, 0] > 0.03) & (table[:, 0] <= 0.5), :3].T
+    fit = measure(np.array(Image.open(real_data / "targets/h_edge.tif"))[..., 1])
+    assert abs(mtf_of(fit.kernel.numpy(), 4, normal_of(84.6), cycles) - green).max() < 0.025
+    assert codes(fit) == ["axis-assumed"]
