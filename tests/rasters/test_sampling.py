@@ -167,7 +167,9 @@ def test_what_cannot_be_undone_is_named():
 
 LONGER = {
     "Quad Bayer": np.kron([[0, 1], [1, 2]], np.ones((2, 2), int)),
-    "X-Trans": [list(map(int, row)) for row in "110112 112110 201021 112110 110112 021201".split()],
+    "X-Trans": [
+        list(map(int, row)) for row in ["110112", "112110", "201021", "112110", "110112", "021201"]
+    ],
 }
 
 
