@@ -63,7 +63,8 @@ class Deblur(_ImageTransform):
 
     Args:
         kernel: A fit, a kernel file, or an array shaped like that file.
-        method, noise, iterations, penalty, keep_shift, trust_kernel: As for `blurid.deblur`.
+
+    The other arguments are those of `blurid.deblur`.
     """
 
     def __init__(

@@ -6,6 +6,7 @@ import click
 
 from blurid import __version__
 from blurid.cli import batch, deblur, demo, estimate, measure, simulate
+from blurid.cli.flags import epilog_of
 from blurid.cli.shared import run
 
 
@@ -18,6 +19,14 @@ from blurid.cli.shared import run
         deblur.deblur,
         batch.batch,
     ],
+    epilog=epilog_of(
+        [
+            "demo",
+            "estimate sharp.tif blurred.tif -o kernel.tif",
+            "measure blurred.tif -o kernel.tif",
+            "deblur blurred.tif --kernel kernel.tif -o restored.tif",
+        ]
+    ),
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="blurid")

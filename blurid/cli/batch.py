@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from blurid.cli import deblur, estimate, measure
-from blurid.cli.flags import Flag, GroupedCommand
+from blurid.cli.flags import Flag, GroupedCommand, epilog_of
 from blurid.cli.shared import FILE, SOURCE
 
 _OWN = [
@@ -41,6 +41,14 @@ _HELP = """Run `blurid {name}` on each of SCENES: files, folders, products, patt
 """
 _PAIRS = """A list is a CSV file with the columns sharp and blurred. Any other scene is its own
 pair, by --sharp-band and --band. """
+_EXAMPLES = {
+    "estimate": [
+        "batch estimate pairs.csv -o kernels",
+        "batch estimate downloads/ --sharp-band B08 --band B8A -o b8a",
+    ],
+    "measure": ["batch measure 'frames/**/*.fits' --report -o seeing"],
+    "deblur": ["batch deblur scenes/ --kernel kernel.tif -o restored"],
+}
 
 
 class _Wanted(click.types.BoolParamType):
@@ -70,6 +78,7 @@ def _for_scenes(command: click.Command) -> click.Command:
         callback=lambda **given: _run(name, **given),
         help=_HELP.format(name=name, pairs=_PAIRS if name == "estimate" else ""),
         short_help=f"Run {name} on every scene.",
+        examples=_EXAMPLES[name],
     )
 
 
@@ -106,4 +115,5 @@ batch = click.Group(
     "batch",
     [_for_scenes(command) for command in (estimate.estimate, measure.measure, deblur.deblur)],
     help="Run a command on many scenes, for a table and a trend.",
+    epilog=epilog_of([lines[0] for lines in _EXAMPLES.values()]),
 )

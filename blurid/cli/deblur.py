@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from blurid.cli.flags import flags_of
+from blurid.cli.flags import GroupedCommand, flag, flags_of
 from blurid.cli.shared import (
     FILE,
     SOURCE,
@@ -18,56 +18,30 @@ from blurid.cli.shared import (
 from blurid.rasters.options import ImageOptions
 from blurid.runtime.outputs import check_outputs
 
-oversampling_option = click.option(
-    "--kernel-oversampling",
-    type=float,
-    metavar="N",
-    help="The kernel's taps to a pixel of the image.  [default: what its file says, or 1]",
+oversampling_option = flag("Model", "--kernel-oversampling", type=float, metavar="N")
+
+
+@click.command(
+    cls=GroupedCommand,
+    examples=[
+        "deblur blurred.tif --kernel kernel.tif -o restored.tif --report report.html",
+        "deblur photo.jpg --kernel shake.png --gamma srgb -o sharper.jpg",
+        "deblur frame.fits --kernel psf.fits --method richardson-lucy -o restored.fits",
+    ],
 )
-
-
-@click.command()
 @click.argument("blurred", type=SOURCE)
-@click.option(
-    "--kernel",
-    type=SOURCE,
-    required=True,
-    help="A kernel file, or an image, FITS, MAT, NumPy, text or CSV file.",
-)
-@click.option(
-    "-o", "--output", type=FILE, required=True, help="The TIFF, FITS, .npy, PNG or JPEG to write."
-)
-@click.option("--report", type=FILE, help="Also write an HTML page on what changed, and the check.")
-@click.option(
-    "--method",
-    default="edge-preserving",
-    show_default=True,
-    metavar="NAME",
-    help="edge-preserving, wiener or richardson-lucy.",
-)
-@click.option(
-    "--noise",
-    type=float,
-    metavar="SIGMA",
-    help="The noise in the image's units; more is smoother.  [default: estimated]",
-)
-@click.option(
-    "--iterations",
-    type=int,
-    metavar="N",
-    help="[default: 5 for edge-preserving; from the noise for richardson-lucy]",
-)
-@click.option("--penalty", metavar="NAME", help="For edge-preserving.  [default: hyperbolic]")
-@click.option("--keep-shift", is_flag=True, help="Do not undo the shift of an off-centre kernel.")
-@click.option("--trust-kernel", is_flag=True, help="Take the kernel as it is, with no check.")
+@flag("Inputs", "--kernel", type=SOURCE, required=True)
+@flag("Outputs", "-o", "--output", type=FILE, required=True)
+@flag("Outputs", "--report", type=FILE)
+@flag("Model", "--method", default="edge-preserving", show_default=True, metavar="NAME")
+@flag("Model", "--noise", type=float, metavar="SIGMA")
+@flag("Model", "--iterations", type=int, metavar="N")
+@flag("Model", "--penalty", metavar="NAME")
+@flag("Model", "--keep-shift", is_flag=True)
+@flag("Model", "--trust-kernel", is_flag=True)
 @oversampling_option
-@click.option(
-    "--saturation",
-    type=float,
-    metavar="VALUE",
-    help="Pixels at or above this are only lower bounds.  [default: where they heap up]",
-)
-@click.option("--dtype", metavar="TYPE", help="Such as float32.  [default: the image's type]")
+@flag("Inputs", "--saturation", type=float, metavar="VALUE")
+@flag("Outputs", "--dtype", metavar="TYPE")
 @flags_of(ImageOptions)
 @device_option
 @overwrite_option

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import click
 
+from blurid.cli.flags import epilog_of
 from blurid.cli.shared import FILE, device_option, diagnostic_options, overwrite_option
 from blurid.cli.summary import summarise
 from blurid.runtime.outputs import check_output, make_folder
@@ -24,7 +25,7 @@ _FIELDS = 0, 0, 448, 896  # The southern half has creeks, whose banks are soft.
 _CLOSE_UP = slice(300, 560), slice(100, 360)
 
 
-@click.command()
+@click.command(epilog=epilog_of(["demo", "demo -o my-demo --overwrite"]))
 @click.option(
     "-o",
     "--output",

@@ -22,7 +22,14 @@ from blurid.estimation.settings import Settings
 from blurid.runtime.outputs import check_output
 
 
-@click.command(cls=GroupedCommand)
+@click.command(
+    cls=GroupedCommand,
+    examples=[
+        "estimate sharp.tif blurred.tif -o kernel.tif --report report.html",
+        "estimate S2.zip S2.zip --sharp-band B08 --band B8A -o kernel.tif",
+        "estimate template.fits science.fits -o kernel.fits --difference diff.fits",
+    ],
+)
 @click.argument("sharp", type=SOURCE)
 @click.argument("blurred", type=SOURCE)
 @flag(

@@ -1,13 +1,12 @@
 """Flags made from declared options, and help that lists them by purpose."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import click
 
+from blurid.runtime.arguments import Function, texts_of
 from blurid.runtime.options import Declaration, Options
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 _GROUPS = ("Outputs", "Inputs", "Model", "Corrections", "Prior", "Running")
 
@@ -21,6 +20,14 @@ class Flag(click.Option):
 
 
 class GroupedCommand(click.Command):
+    """Its help ends with `examples`. An option with no text takes that of its Python argument."""
+
+    def __init__(self, name: str, *, examples: Sequence[str] = (), **attributes: Any) -> None:
+        super().__init__(name, epilog=epilog_of(examples), **attributes)
+        for each in self.params:
+            if isinstance(each, click.Option) and each.help is None:
+                each.help = texts_of(name)[str(each.name)]
+
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         groups: dict[str, list[tuple[str, str]]] = {name: [] for name in _GROUPS}
         for parameter in self.get_params(ctx):
@@ -30,6 +37,11 @@ class GroupedCommand(click.Command):
             if rows:
                 with formatter.section(name):
                     formatter.write_dl(rows)
+
+
+def epilog_of(examples: Sequence[str]) -> str | None:
+    """Command lines, which click will not wrap."""
+    return "\n  blurid ".join(["\b\nExamples:", *examples]) if examples else None
 
 
 def flag(group: str, *names: str, **attributes: Any) -> Callable[[Function], Function]:

@@ -12,30 +12,35 @@ from blurid.cli.shared import (
     config_option,
     device_option,
     diagnostic_options,
+    json_option,
     mask_option,
     overwrite_option,
     quiet_option,
+    variance_option,
 )
 from blurid.cli.summary import summarise
 from blurid.runtime.outputs import check_output
 from blurid.single_image.settings import Settings
 
 
-@click.command(cls=GroupedCommand)
-@click.argument("image", type=SOURCE)
-@flag("Outputs", "-o", "--output", type=FILE, help="The kernel file: .tif, .fits or .npy.")
-@flag("Outputs", "--report", type=FILE, help="Also write an HTML page on the image quality.")
-@flag("Outputs", "--table", type=FILE, help="Also write a CSV row for each edge, star or line.")
-@flag(
-    "Outputs",
-    "--curves",
-    type=FILE,
-    help="Also write the MTF, line spread and edge response as CSV.",
+@click.command(
+    cls=GroupedCommand,
+    examples=[
+        "measure S2.zip -o kernels.tif --report report.html",
+        "measure chart.png --gamma srgb --table edges.csv --curves mtf.csv",
+        "measure frame.fits --method stars --grid 3x3 -o psf.fits",
+        "measure shaken.jpg --method blind -o kernel.tif",
+    ],
 )
-@flag("Outputs", "--json", "as_json", is_flag=True, help="Print one JSON object, not a summary.")
+@click.argument("image", type=SOURCE)
+@flag("Outputs", "-o", "--output", type=FILE)
+@flag("Outputs", "--report", type=FILE)
+@flag("Outputs", "--table", type=FILE)
+@flag("Outputs", "--curves", type=FILE)
+@json_option
 @flags_of(Settings)
 @mask_option
-@flag("Inputs", "--variance", type=SOURCE, help="A map of each pixel's noise variance, or none.")
+@variance_option
 @device_option
 @config_option
 @overwrite_option

@@ -15,7 +15,8 @@ from typing import Any, NoReturn
 
 import click
 
-from blurid.cli.flags import Function, flag
+from blurid.cli.flags import flag
+from blurid.runtime.arguments import SHARED, Function
 from blurid.runtime.errors import BluridWarning, InputError, redacted, unknown_name
 
 CONFIG_VERSION = 1
@@ -25,13 +26,15 @@ SOURCE = click.Path(readable=False)
 
 _SPELLINGS = {"²": "^2", "±": "+/-", "×": "x", "°": " deg", "µ": "u", "λ": "lambda", "σ": "sigma"}
 
-overwrite_option = flag("Outputs", "--overwrite", is_flag=True, help="Replace outputs that exist.")
-mask_option = flag(
-    "Inputs", "--mask", type=SOURCE, help="Which pixels are usable; none drops a product's own."
+overwrite_option = flag("Outputs", "--overwrite", is_flag=True, help=SHARED["overwrite"])
+json_option = flag(
+    "Outputs", "--json", "as_json", is_flag=True, help="Print one JSON object, not a summary."
 )
+mask_option = flag("Inputs", "--mask", type=SOURCE, help=SHARED["mask"])
+variance_option = flag("Inputs", "--variance", type=SOURCE, help=SHARED["variance"])
 quiet_option = click.option("-q", "--quiet", is_flag=True, help="Show no progress bar.")
 device_option = click.option(
-    "--device", default="auto", show_default=True, metavar="auto|cpu|cuda[:N]", help="Where to run."
+    "--device", default="auto", show_default=True, metavar="NAME", help=SHARED["device"]
 )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from blurid.cli.deblur import oversampling_option
-from blurid.cli.flags import flags_of
+from blurid.cli.flags import GroupedCommand, flag, flags_of
 from blurid.cli.shared import (
     FILE,
     SOURCE,
@@ -21,23 +21,21 @@ from blurid.runtime.errors import InputError
 from blurid.runtime.outputs import atomic, check_output, check_suffix, same_file
 
 
-@click.command()
+@click.command(
+    cls=GroupedCommand,
+    examples=[
+        "simulate sharp.tif --kernel motion --noise 20 -o blurred.tif",
+        "simulate sharp.tif --kernel gaussian:1.5,1,30 -o blurred.tif --save-kernel truth.tif",
+    ],
+)
 @click.argument("sharp", type=SOURCE)
-@click.option(
-    "-o", "--output", type=FILE, required=True, help="The TIFF, FITS, .npy, PNG or JPEG to write."
-)
-@click.option("--kernel", required=True, metavar="FILE_OR_PRESET", help="The blur to apply.")
-@click.option(
-    "--noise",
-    default=0.0,
-    show_default=True,
-    metavar="SIGMA",
-    help="White Gaussian noise, in the image's units.",
-)
-@click.option("--seed", default=0, show_default=True, metavar="N", help="Decides the noise.")
+@flag("Outputs", "-o", "--output", type=FILE, required=True)
+@flag("Model", "--kernel", required=True, metavar="FILE_OR_PRESET")
+@flag("Model", "--noise", default=0.0, show_default=True, metavar="SIGMA")
+@flag("Model", "--seed", default=0, show_default=True, metavar="N")
 @oversampling_option
-@click.option("--save-kernel", type=FILE, help="Write the true kernel too, as a bare image.")
-@click.option("--dtype", metavar="TYPE", help="Such as uint16.  [default: the image's type]")
+@flag("Outputs", "--save-kernel", type=FILE, help="Write the true kernel too, as a bare image.")
+@flag("Outputs", "--dtype", metavar="TYPE")
 @flags_of(ImageOptions)
 @device_option
 @overwrite_option

@@ -24,12 +24,14 @@ from blurid.rasters.formats.arrays import ArrayRaster
 from blurid.rasters.opening import Source
 from blurid.rasters.options import ImageOptions
 from blurid.result.field import KernelField
+from blurid.runtime.arguments import documented
 from blurid.runtime.devices import choose_device, upload
 from blurid.runtime.threads import own_settings
 
 _CACHED_SPECTRA = 16
 
 
+@documented(ImageOptions)
 def blur(
     image: Source,
     kernel: Kernel,
@@ -40,11 +42,10 @@ def blur(
     """Convolve `image` with `kernel` about its origin ``size // 2``, with mirrored borders.
 
     Args:
-        image: Anything that docs/files.md lists. Missing pixels stay missing, and do not spread.
+        image: A file, a product, a URL, an array, a tensor or a picture. Missing pixels stay
+            missing, and do not spread.
         kernel: A fit, a kernel file, or an array shaped like that file. An array is applied as
             it is, whatever its sum. A file is read as `deblur` reads it, and keeps its sum.
-        band_axis: ``first`` or ``last``, for an array whose shape does not tell.
-        device: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
 
     Returns:
         The same kind of thing as `image`, or an array for a file, of the image's shape and type.

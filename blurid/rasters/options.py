@@ -18,19 +18,29 @@ class ImageOptions(Options):
     """What every command that reads an image takes. See docs/files.md."""
 
     band: tuple[int | str, ...] | None = option(
-        parsers.bands, INPUTS, "Bands, by name or from 1.", "BAND[,BAND...]", repeats=True
+        parsers.bands,
+        INPUTS,
+        "The bands to take, by name or by number from 1.",
+        "BAND[,BAND...]",
+        repeats=True,
     )
     band_axis: str | None = option(
         parsers.choice("first", "last"),
         INPUTS,
-        "Where an array has its bands, if its shape does not tell.",
+        "Whether an array has its bands first or last, if its shape does not tell.",
         "first|last",
     )
     nodata: float | None = option(
-        parsers.number, INPUTS, "A value that marks missing pixels.", float
+        parsers.number,
+        INPUTS,
+        "A value that marks missing pixels, besides a file's own tag.",
+        float,
     )
     gamma: float | str | None = option(
-        parsers.gamma, INPUTS, "A photograph's curve: work in linear light.", "srgb|EXPONENT"
+        parsers.gamma,
+        INPUTS,
+        "A photograph's curve, srgb or an exponent, to work in linear light.",
+        "srgb|EXPONENT",
     )
 
 
@@ -56,12 +66,15 @@ class PairOptions(PixelOptions):
     sharp_band: tuple[int | str, ...] | str | None = option(
         parsers.bands_or_mix,
         INPUTS,
-        "SHARP's bands, if they differ, or mix for their best linear mix.",
+        "The sharp image's bands, if they differ, or mix for their best linear mix.",
         "BAND[,BAND...]|mix",
         repeats=True,
     )
     ratio: int | None = option(
-        parsers.whole(1), INPUTS, "Sharp pixels to a blurred one; the corners coincide.", int
+        parsers.whole(1),
+        INPUTS,
+        "Sharp pixels to a blurred one; the corners coincide.  [default: by the georeferencing]",
+        int,
     )
 
     @property

@@ -16,6 +16,7 @@ from blurid.rasters.opening import Source, files_of
 from blurid.rasters.options import ImageOptions
 from blurid.restoration.planning import METHODS, Examined, Options
 from blurid.restoration.whole import Whole, as_taken
+from blurid.runtime.arguments import documented
 from blurid.runtime.devices import choose_device
 from blurid.runtime.diagnostics import announce
 from blurid.runtime.errors import InputError
@@ -27,6 +28,7 @@ __all__ = ["METHODS", "Options", "deblur"]
 _NAME = "the blurred image"
 
 
+@documented(ImageOptions)
 def deblur(
     blurred: Source,
     kernel: Kernel,
@@ -55,39 +57,20 @@ def deblur(
     """Undo the blur of `kernel`, a tile at a time. The image keeps its grid, units and nodata.
 
     The kernel is checked against the image first. Where the image contradicts it, it is corrected
-    or restrained, and a `BluridWarning` says how. See docs/deblurring.md.
+    or restrained, and a `BluridWarning` says how.
 
     Args:
-        blurred: A file, a product, a URL, an array, a tensor or a picture; see docs/files.md.
-        kernel: A fit, a kernel file, an array shaped like that file, or a file of one: TIFF, FITS,
-            PNG, MAT, `.npy`, `.npz`, text or CSV. It is scaled to sum to 1.
+        blurred: A file, a product, a URL, an array, a tensor or a picture.
+        kernel: A `Fit`, an array shaped like a kernel file, or any file that ``--kernel`` takes.
             A fit's gain, offset and whole pixels of misregistration are not undone.
-        method: ``edge-preserving``, ``wiener`` or ``richardson-lucy``.
-        noise: The noise's standard deviation in the image's units. More gives a smoother result.
-            By default it is estimated for each band.
-        iterations: For ``edge-preserving``, 5 by default. For ``richardson-lucy``, chosen from
-            the noise by default.
-        penalty: The potential of ``edge-preserving``, ``hyperbolic`` by default.
-        keep_shift: Leave the content where it is, even if the kernel is off centre.
-        trust_kernel: Take the kernel as it is: no check, and no guess at its origin or background.
-        kernel_oversampling: The kernel's taps to a pixel of the image, if not what its file says.
-        saturation: The stored value from which a pixel is clipped, and so only a lower bound.
-            By default it is where pixels heap up.
-        output: A TIFF, FITS or `.npy` file to stream the result to, or a PNG or JPEG file.
-        report: An HTML file for the places that changed most, the kernel and the check.
         lazy: Return a Dask array, or a `DataArray` that holds one. Only a sample is read at once.
-        dtype: The result's type, if not the image's. Integers are rounded and saturate.
-        band: The bands to take, by name or from 1. By default all, or those of the kernels.
-        band_axis: ``first`` or ``last``, for an array whose shape does not tell.
-        gamma: ``srgb`` or an exponent, to work in linear light and encode the result again.
-        nodata: A value that marks missing pixels, besides a file's own tag.
-        overwrite: Replace `output` and `report` if they exist.
         strict: Raise the first warning, before anything is written.
-        device: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
-        progress: Show a progress bar on stderr.
 
     Returns:
         The path of `output`. Without one, the kind of thing that was given, or else an array.
+
+    Examples:
+        >>> restored = blurid.deblur("blurred.tif", "kernel.tif")
     """
     options = Options(method, noise, iterations, penalty, keep_shift, trust_kernel, saturation)
     check_oversampling(kernel_oversampling)

@@ -31,7 +31,7 @@ class Fit:
     """A kernel, with what is known of it. `blurid.estimate` and `blurid.load` make these."""
 
     kernel: Tensor = member(repr=False)
-    """Float64, on the CPU: ([grid rows, grid columns,] [bands,] rows, columns)."""
+    """Float64, on the CPU: ``([grid rows, grid columns,] [bands,] rows, columns)``."""
     bands: list[Measurement]
     warnings: list[str]
     layout: Layout = member(repr=False)

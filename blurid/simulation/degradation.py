@@ -19,6 +19,7 @@ from blurid.rasters.base import Patch, Raster, Window
 from blurid.rasters.opening import Source
 from blurid.rasters.options import ImageOptions
 from blurid.result.field import KernelField
+from blurid.runtime.arguments import documented
 from blurid.runtime.devices import choose_device, upload
 from blurid.runtime.diagnostics import announce, warn
 from blurid.runtime.errors import InputError, check_noise
@@ -29,6 +30,7 @@ from blurid.simulation.presets import is_preset, preset
 _NOISE_CELL = (256, 256)  # Each has a generator of its own. Another size would be other noise.
 
 
+@documented(ImageOptions)
 def simulate(
     sharp: Source,
     kernel: Kernel,
@@ -50,25 +52,14 @@ def simulate(
     """Make ``kernel ∗ sharp + noise``, with mirrored borders, a tile at a time.
 
     Args:
-        sharp: A file, a product, a URL, an array, a tensor or a picture; see docs/files.md.
-        kernel: A preset such as ``"motion"`` or ``"gaussian:1.5"``, a fit, a kernel file or an
-            array. It is scaled to sum to 1.
-        noise: The standard deviation of white Gaussian noise, in the image's units.
-        seed: With a pixel's band and position, this decides its noise.
-        kernel_oversampling: The kernel's taps to a pixel of the image, if not what its file says.
-        output: A TIFF, FITS or `.npy` file to stream the result to, or a PNG or JPEG file.
-        dtype: The result's type, if not the image's. Integers are rounded and saturate.
-        band: The bands to take, by name or from 1. By default all, or those of the kernels.
-        band_axis: ``first`` or ``last``, for an array whose shape does not tell.
-        gamma: ``srgb`` or an exponent, to work in linear light and encode the result again.
-        nodata: A value that marks missing pixels, besides a file's own tag.
-        overwrite: Replace `output` if it exists.
+        sharp: A file, a product, a URL, an array, a tensor or a picture.
         strict: Raise the first warning, before anything is written.
-        device: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
-        progress: Show a progress bar on stderr.
 
     Returns:
         The path of `output`. Without one, the kind of thing that was given, or else an array.
+
+    Examples:
+        >>> blurred = blurid.simulate("sharp.tif", "gaussian:1.5", noise=0.01)
     """
     check_noise(noise)
     check_oversampling(kernel_oversampling)

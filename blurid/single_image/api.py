@@ -11,6 +11,7 @@ from blurid.rasters.opening import Source, files_of
 from blurid.rasters.products import find_product
 from blurid.result.backdrop import Backdrop
 from blurid.result.fit import Fit, with_diagnostics
+from blurid.runtime.arguments import documented
 from blurid.runtime.devices import choose_device
 from blurid.runtime.diagnostics import Diagnostic, announce
 from blurid.runtime.errors import InputError
@@ -23,6 +24,7 @@ from blurid.single_image.settings import Settings
 from blurid.single_image.tables import write_curves, write_table
 
 
+@documented(Settings)
 def measure(
     image: Source,
     *,
@@ -54,11 +56,18 @@ def measure(
 ) -> Fit:
     """The blur of one image, with no sharp reference.
 
-    The image is a path, an array, a tensor or anything sliceable, shaped ([bands,] rows, columns).
-    It may also be a Sentinel-2 or Landsat product, of which every band is measured. The options
-    are those of ``blurid measure``; docs/measuring.md explains each.
+    Args:
+        image: A file, a product, a URL, an array, a tensor or a picture. Every band is measured.
 
-    Raises `InputError` for bad input. Each of `Fit.warnings` is also issued as a `BluridWarning`.
+    Returns:
+        The kernel and its figures. Each of its `warnings` is also issued as a `BluridWarning`.
+
+    Raises:
+        InputError: For a file or an option that cannot be used.
+
+    Examples:
+        >>> fit = blurid.measure("chart.png", gamma="srgb")
+        >>> vertical, horizontal = fit.bands[0].mtf50
     """
     given = locals()
     settings = Settings.parse({name: given[name] for name in Settings.declarations()})

@@ -72,21 +72,31 @@ class Settings(PixelOptions):
     method: str = option(
         parsers.choice(*METHODS),
         MODEL,
-        "What to measure on; blind is for shake and defocus.  [default: auto, any but blind]",
+        "What to measure on: edges, stars or lines; or blind, for shake and defocus.  "
+        "[default: auto, any but blind]",
         "|".join(METHODS),
         default="auto",
     )
     width: Width | None = option(
-        _width, MODEL, "A line's width, or in metres as 12m.  [default: fitted]", "PIXELS"
+        _width, MODEL, "A line's width in pixels, or in metres as 12m.  [default: fitted]", "PIXELS"
     )
     pixel_pitch: float | None = option(
-        _pitch, INPUTS, "For cycles per millimetre.  [default: the file's own]", "MICROMETRES"
+        _pitch,
+        INPUTS,
+        "In micrometres, for cycles per millimetre.  [default: the file's own]",
+        "MICROMETRES",
     )
     size: tuple[int, int] | None = option(
-        parsers.sides, MODEL, "The kernel's sides in IMAGE's pixels.  [default: chosen]", "N|RxC"
+        parsers.sides,
+        MODEL,
+        "The kernel's sides in the image's pixels.  [default: chosen]",
+        "N|RxC",
     )
     window: tuple[int, int, int, int] | None = option(
-        _window, INPUTS, "Use only this part, such as one target.", "TOP,LEFT,ROWS,COLUMNS"
+        _window,
+        INPUTS,
+        "Use only this part, such as one target: top, left, rows, columns.",
+        "TOP,LEFT,ROWS,COLUMNS",
     )
     grid: tuple[int, int] | None = option(
         parsers.sides, MODEL, "Measure one kernel for each cell of this grid.", "RxC"
