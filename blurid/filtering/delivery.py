@@ -25,7 +25,7 @@ from blurid.rasters.options import ImageOptions
 from blurid.rasters.writing import check_contents, check_image_suffix, converted, write_contents
 from blurid.rasters.writing.tags import tags_of
 from blurid.rasters.writing.values import Contents
-from blurid.runtime.devices import free_memory, memory_advice
+from blurid.runtime.devices import free_memory, keep_freed_memory, memory_advice
 from blurid.runtime.diagnostics import Diagnostic, noting
 from blurid.runtime.errors import InputError
 from blurid.runtime.outputs import PathLike, check_output
@@ -92,6 +92,7 @@ class Destination:
         deliver = self._gatherer(finishing) if self.path is None else self._writer(finishing)
 
         def run() -> Any:
+            keep_freed_memory()
             windows = finishing.windows(raster.extent)
             raster.reserve(*(length + 2 * work.margin for length in windows[0][2:]))
             with (

@@ -19,6 +19,7 @@ from blurid.filtering.finishing import Finishing
 from blurid.rasters.base import Patch, Raster, View, Window
 from blurid.rasters.cache import Cached
 from blurid.rasters.formats.arrays import ArrayRaster, is_instance
+from blurid.runtime.devices import keep_freed_memory
 from blurid.runtime.threads import own_settings, using_threads
 
 _SIDE, _LONGEST_SIDE = 2048, 4096  # Of a chunk, unless the image's own chunks say otherwise.
@@ -123,6 +124,7 @@ class _Task:
             corner = (max(start - self._margin, 0) for start in (top, left))
             unpickler.piece = Window(*corner, *pixels.shape[1:]), pixels
         finishing: Finishing = unpickler.load()
+        keep_freed_memory()
         with own_settings(), using_threads(1), finishing.raster:
             return finishing.gathered(map(finishing, finishing.windows(window)), window)
 

@@ -78,6 +78,14 @@ def allocate(like: Tensor, *shape: int, zeroed: bool = False) -> Tensor:
     return (like.new_zeros if zeroed else like.new_empty)(shape, dtype=torch.float64)
 
 
+def keep_freed_memory() -> None:
+    """glibc hands freed blocks back to the system at once, and each new one costs page faults.
+
+    It stops that for all sizes up to the largest that was ever freed, if that is under 32 MB.
+    """
+    np.empty(31 << 20, np.uint8)
+
+
 def return_freed_memory() -> None:
     """glibc keeps what a thread has freed, where no other thread or large table can use it."""
     with suppress(AttributeError, OSError, TypeError):  # Other C libraries have no such call.
