@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test floors gpu-check lint package
+.PHONY: demo test floors gpu-check lint docs tutorials package
 
 demo: .venv/has-blurid
 	$(BIN)/blurid demo --overwrite
@@ -25,6 +25,14 @@ lint: .venv/has-lint
 	$(BIN)/ruff check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual, in site/index.html. A broken link fails it.
+docs: .venv/has-docs
+	$(BIN)/mkdocs build --strict
+
+# Run the tutorials, and put their output and their pictures in their pages.
+tutorials: .venv/has-test
+	REWRITE_TUTORIALS=1 $(BIN)/pytest tests/manual/test_tutorials.py
 
 # A wheel built from the last commit runs the demo outside the checkout.
 package: .venv/has-blurid
