@@ -34,7 +34,6 @@ nav:
   - The method:
       - docs/method.md
       - docs/solver.md
-      - docs/adaptive.md
       - docs/paper.md
       - docs/bibliography.md
   - docs/contributing.md

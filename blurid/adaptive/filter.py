@@ -24,9 +24,15 @@ class AdaptiveFilter:
     """Tracks the impulse response h in y[n] ≈ Σ_k h[k] x[n − k], preferring a sparse one.
 
     After every `block_size` samples it takes one S3MG step on ½ mean error² + `lam` Σ_k ψ(h[k]),
-    where a sample that is k samples old has weight `forgetting` ** k in the mean. `penalty` is ψ,
-    as a name or a `Potential`, and `delta` is its scale. `lam` and `delta` may be arrays with a
-    value for each member of the batch.
+    where a sample that is k samples old has weight `forgetting` ** k in the mean.
+
+    Args:
+        taps: The length of the filter. Input before the first sample counts as zero.
+        forgetting: In (0, 1]. The filter remembers about 1 / (1 − `forgetting`) samples.
+        penalty: ψ, as a name or a `Potential`.
+        lam: The penalty's weight, in units of y². 0 gives least squares. An array gives a batch.
+        delta: The penalty's scale, in units of the taps. An array gives a batch.
+        block_size: Samples between steps. Every sample still enters the mean.
     """
 
     def __init__(
