@@ -19,12 +19,12 @@ from blurid.restoration.spectrum import Spectra
 Restorer = Callable[[Tensor], Tensor]
 
 _MOST_CHOSEN_ITERATIONS = 200
-_TYPICAL_WEIGHT = 1.3  # Of the penalty at a typical gradient, relative to the Wiener filter's.
-_FLAT_WEIGHT = 4.0  # The same, where the scene is flat.
-_COUPLING = (
-    0.8  # ADMM's ρ, in the same units. It converges fastest between edges' weights and that.
-)
-_RELAXATION = 1.85  # Below 2.
+_TYPICAL_WEIGHT = 1.2  # Of the penalty at a typical gradient, relative to the Wiener filter's.
+_COUPLING = 0.85  # ADMM's ρ, in the same units.
+_RELAXATION = 1.9  # Below 2.
+# The penalty's weight on flat ground, and the steps. One that is not convex would flatten texture
+# under as much weight, and settles more slowly.
+_IF_CONVEX, _OTHERWISE = (10.0, 3), (4.0, 5)
 
 
 class Method(Protocol):
@@ -116,46 +116,53 @@ class EdgePreserving:
     """None for the hyperbolic one."""
     delta: float
     """The potential's scale, relative to the typical gradient."""
+    flat: float
+    """The penalty's weight where the scene is flat, relative to the Wiener filter's."""
 
     @staticmethod
-    def scale_for(potential: Potential) -> float:
-        """The δ at which a gradient of 1 has the typical weight."""
-        deltas = torch.logspace(-3, 3, 1201, dtype=torch.float64)
-        kept = potential.weight(torch.ones_like(deltas), deltas) / potential.weight(
-            0 * deltas, deltas
-        )
-        return float(deltas[(kept - _TYPICAL_WEIGHT / _FLAT_WEIGHT).abs().argmin()])
+    def of(penalty: str | Potential | None, iterations: int | None) -> "EdgePreserving":
+        """With the δ at which a gradient of 1 has the typical weight."""
+        potential = Potential.named(penalty or "hyperbolic")
+        scales = torch.logspace(-3, 3, 1201, dtype=torch.float64)
+        convex = (scales * potential.weight(scales, 1.0)).diff().min() > -1e-9
+        flat, steps = _IF_CONVEX if convex else _OTHERWISE
+        kept = potential.weight(scales**0, scales) / potential.weight(0 * scales, scales)
+        delta = float(scales[(kept - _TYPICAL_WEIGHT / flat).abs().argmin()])
+        usual = potential.name == "hyperbolic" and potential is not penalty
+        return EdgePreserving(iterations or steps, None if usual else potential, delta, flat)
 
     def prepare(self, spectra: Spectra) -> Restorer:
-        whiten, shape = spectra.whitening.sqrt(), spectra.shape
+        shape = spectra.shape
+        # The RMS gradient that the model expects of the whitened Wiener estimate becomes 1.
+        whiten = (spectra.whitening / _mean(1 - spectra.unexplained, shape)).sqrt_()
         linear = whiten * spectra.wiener(_COUPLING)
         coupling = _COUPLING * spectra.noise_power * spectra.whitening
         feedback = coupling / (spectra.explained + coupling * spectra.laplacian)
         feedback[0, 0] = 0
         # A product of two complex arrays is quicker than one that has to convert a real one.
         feedback, unwhiten = feedback.to(linear.dtype), whiten.reciprocal().to(linear.dtype)
-        # The mean squared gradient that the model expects of the whitened Wiener estimate.
-        delta = self.delta * _mean(1 - spectra.unexplained, shape).sqrt()
 
         def restore(blurred: Tensor) -> Tensor:
             spectrum = data = torch.fft.rfft2(blurred).mul_(linear)
-            # Each sum is a split gradient plus its scaled multiplier, and `kept` gives the first.
+            # Each sum is a split gradient, which is sum / shrink, plus its scaled multiplier.
             sums: list[Tensor] = []
-            kept = blurred
+            shrink = blurred
             for _ in range(self.iterations):
                 image = torch.fft.irfft2(spectrum, shape)
                 slopes = [_paired(image, axis, 1, -1) for axis in (0, 1)]
                 if sums:
-                    rest = kept.mul_(-_RELAXATION).add_(1)
                     for total, slope in zip(sums, slopes, strict=True):
-                        total.mul_(rest).add_(slope, alpha=_RELAXATION)
+                        total.addcdiv_(total, shrink, value=-_RELAXATION)
+                        total.add_(slope, alpha=_RELAXATION)
                 else:  # Where the linear filter would stay, if ν were ρ everywhere.
                     sums = [2 * slope for slope in slopes]
-                weights = _pooled(self._weights(slopes[0], slopes[1], delta))
-                kept = weights.mul_(_FLAT_WEIGHT / (16 * _COUPLING)).add_(1).reciprocal_()
-                mirror = (2 * kept).sub_(1)
-                down, across = (_paired(sums[axis] * mirror, axis, -1, -1) for axis in (0, 1))
-                spectrum = torch.fft.rfft2(down.add_(across)).mul_(feedback).add_(data)
+                shrink = self._shrinkage(*slopes)
+                down, across = (
+                    _paired(total.addcdiv(total, shrink, value=-2), axis, -1, -1)
+                    for axis, total in enumerate(sums)
+                )
+                pull = torch.fft.rfft2(down.add_(across))
+                spectrum = torch.addcmul(data, pull, feedback, value=-1, out=pull)
             restored: Tensor = torch.fft.irfft2(spectrum.mul_(unwhiten), shape)
             return restored
 
@@ -164,13 +171,16 @@ class EdgePreserving:
     def response(self, spectra: Spectra) -> Tensor:
         return spectra.wiener()
 
-    def _weights(self, down: Tensor, across: Tensor, delta: Tensor) -> Tensor:
-        """ν / ν(0) at each pixel's gradients, which are overwritten."""
+    def _shrinkage(self, down: Tensor, across: Tensor) -> Tensor:
+        """1 + ν / ρ around each pixel, from its gradients, which are overwritten."""
         energy = _pooled(down.mul_(down).addcmul_(across, across))
         if self.potential is None:  # In place, this takes a third of the passes.
-            return energy.div_(16 * delta**2).add_(1).rsqrt_()
-        steepest = self.potential.weight(torch.zeros_like(delta), delta)
-        return self.potential.weight(energy.sqrt_().div_(4), delta) / steepest
+            weights, steepest = energy.add_(16 * self.delta**2).rsqrt_(), 1 / (4 * self.delta)
+        else:
+            weights = self.potential.weight(energy.sqrt_().div_(4), self.delta)
+            steepest = float(self.potential.weight(torch.zeros(()), self.delta))
+        factor = self.flat / (16 * _COUPLING * steepest)
+        return torch.add(weights.new_ones(()), _pooled(weights), alpha=factor, out=weights)
 
 
 def _paired(image: Tensor, axis: int, step: int, sign: int) -> Tensor:

@@ -27,8 +27,6 @@ from blurid.runtime.errors import InputError, check_noise, known_name
 
 METHODS = ("edge-preserving", "wiener", "richardson-lucy")
 
-_PENALTY, _ITERATIONS = "hyperbolic", 5
-
 _log = logging.getLogger(__name__)
 
 
@@ -120,12 +118,7 @@ class Options:
             model = model.with_aliases()
         method: Method = Wiener()
         if self.method == "edge-preserving":
-            potential = Potential.named(self.penalty or _PENALTY)
-            usual = potential.name == _PENALTY and potential is not self.penalty
-            delta = EdgePreserving.scale_for(potential)
-            method = EdgePreserving(
-                self.iterations or _ITERATIONS, None if usual else potential, delta
-            )
+            method = EdgePreserving.of(self.penalty, self.iterations)
         elif self.method == "richardson-lucy":
             iterations = self.iterations or _best_iterations(kernels, replace(model, stray=None))
             method = RichardsonLucy(iterations, _black(raster, band, kernels, model))

@@ -90,7 +90,7 @@ def test_edge_preserving_minimises_its_criterion():
     spectra = Spectra.of(
         torch.from_numpy(kernel), BandModel(0, 1, noise, Curve(-1, -1.3, 0, -0.5)), shape
     )
-    method = EdgePreserving(400, Potential.named("hyperbolic"), 0.3)
+    method = EdgePreserving(400, Potential.named("hyperbolic"), 0.3, 4.0)
     restored = method.prepare(spectra)(torch.from_numpy(blurred))
 
     delta = 0.3 * torch.fft.irfft2(1 - spectra.unexplained, shape)[0, 0].sqrt()
