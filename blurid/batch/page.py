@@ -85,7 +85,8 @@ class _Chart:
         if self.dated:
             ticks = [(years(date), text) for date, text in _calendar(*map(date_at, self.across))]
         else:
-            ticks = [(t, f"{t:g}") for t in MaxNLocator(5, integer=True).tick_values(*self.across)]
+            whole = MaxNLocator(5, integer=True, min_n_ticks=1)
+            ticks = [(t, f"{t:g}") for t in whole.tick_values(*self.across)]
         inside = [(self.x(t), text) for t, text in ticks if self.across[0] <= t <= self.across[1]]
         return inside[:: 1 + len(inside) * (len(ticks[0][1]) + 2) // _LETTERS]
 

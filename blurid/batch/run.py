@@ -87,7 +87,8 @@ def _claimed(scenes: Sequence[Scene], team: ranks.Ranks) -> Iterator[Scene]:
 def _tell(scene: Scene, record: Record) -> None:
     for kind, texts in (("warning", record.warnings), ("error", [record.error])):
         for text in filter(None, texts):
-            tqdm.write(f"{kind}: {scene.name}: {text}", sys.stderr)
+            named = text if text.startswith(f"{scene.name} ") else f"{scene.name}: {text}"
+            tqdm.write(f"{kind}: {named}", sys.stderr)
 
 
 def _check(task: Task, scenes: Sequence[Scene]) -> None:
