@@ -34,9 +34,10 @@ def test_the_benchmark_gives_times_memory_and_errors(tmp_path):
         "prior given, collar, holes",
         "whole command, defaults",
     ):
-        seconds, _, ratio, _, _, _, found = rows[name]
-        assert 0 < float(seconds) < float(ratio)
-        assert 0 < float(found) < 0.01
+        seconds, yardstick, ratio, found = (float(rows[name][n]) for n in (0, 1, 2, -1))
+        rounding = 0.001 * (ratio + 1) + 0.01 * yardstick
+        assert 0 < seconds == pytest.approx(ratio * yardstick, abs=rounding)
+        assert 0 < found < 0.01
     assert rows["defaults"][5].endswith(" MB")
     assert 0 < int(rows["each block"][0]) < int(rows["solve"][0])
 
