@@ -28,13 +28,16 @@ class StoredMoments(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A kernel, with what is known of it. `blurid.estimate` and `blurid.load` make these."""
+    """A kernel, with what is known of it. `estimate`, `measure` and `load` make these."""
 
     kernel: Tensor = member(repr=False)
     """Float64, on the CPU: ``([grid rows, grid columns,] [bands,] rows, columns)``."""
     bands: list[Measurement]
+    """Each band's figures, such as `mtf_nyquist` and `fwhm`, with their `standard_errors`."""
     warnings: list[str]
+    """The reasons for a second look, each with its remedy."""
     layout: Layout = member(repr=False)
+    """How the kernels lie on the images."""
     origin: dict[str, Any] = member(repr=False)
     """The version of blurid, the inputs' names, the settings, and how many blocks were read."""
     moments: StoredMoments | None = member(default=None, repr=False)
@@ -91,7 +94,7 @@ def with_diagnostics(fit: Fit, diagnostics: Iterable[Diagnostic]) -> Fit:
 
 
 def load(path: PathLike) -> Fit:
-    """The fit that `Fit.save` or a command wrote, in any version of the format."""
+    """The fit that `Fit.save` or a command wrote to `path`, in any version of the format."""
     if (fit := read_fit(path)) is None:
         raise InputError(
             f"{path} holds no blurid record, so it is at most a bare array; "
