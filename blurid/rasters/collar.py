@@ -19,7 +19,7 @@ _CORNER = 8  # The zeros in a line from a corner that make an image worth a scan
 _SCAN_PIXELS = 1 << 20
 _DEPTHS = np.array([1, 7])  # Where brightness is sampled, in pixels from the scene's rim.
 # Flat sky and clipped lights also reach corners. So a collar that is not black must cover this
-# share of the image, and the scene must start this many steps of an integer type away from it.
+# share of the image, and the scene must start this many quantisation steps away from it.
 _LEAST_SHARE, _LEAST_STEP = 0.002, 4
 
 
@@ -103,7 +103,8 @@ class _Outline:
         clean_cut = np.median(bends) <= 2 and step > (0.8 if self.blank else 0.6) * full
         if self.blank:
             inside = (self.rows.stop - self.rows.start).clip(min=0).mean() / self.rows.length
-            faint = self.blank.dtype.kind != "f" and step < _LEAST_STEP
+            levels = np.diff(np.unique(np.append(inward, self.blank)))
+            faint = step < _LEAST_STEP * (levels.min() if self.blank.dtype.kind == "f" else 1)
             clean_cut = clean_cut and not faint and inside < 1 - _LEAST_SHARE
         textured = np.mean(near != far) > 0.1
         return bool(clean_cut and textured and self._is_large() and self._is_solid())

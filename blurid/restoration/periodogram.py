@@ -13,11 +13,13 @@ from torch import Tensor
 
 from blurid.convolution.correlation import fast_length
 from blurid.rasters.base import Patch, Raster
+from blurid.restoration.blockiness import compression_error
 from blurid.restoration.clipping import Limits
 from blurid.restoration.defects import DefectFinder, lone_lines
 from blurid.restoration.excerpts import Excerpt, best_excerpts
 from blurid.restoration.gaps import Mask, nearby_mean, nearness, settle
 from blurid.restoration.likelihood import likeliest
+from blurid.restoration.points import white_noise_bound
 from blurid.restoration.profiles import Pixels
 from blurid.restoration.spectrum import FAINTEST_NOISE, BandModel, Spectra
 from blurid.restoration.whittle import Array
@@ -43,6 +45,10 @@ class Survey(NamedTuple):
     """The kernel under each excerpt, or just one if it is the same everywhere."""
     noise: float | None
     """What the caller says it is."""
+    least_noise: float
+    """What it is known to reach: that, or the error of compression."""
+    most_noise: float
+    """What the smoother half of the pixels allows it to be, if it is white."""
     limits: Limits = Limits()
 
 
@@ -74,7 +80,9 @@ def _fitted(excerpts: list[Excerpt], taps: Tensor, side: int, noise: float | Non
     deviation, level = map(float, torch.std_mean(pixels, correction=0))
     contrast = deviation or abs(level) or 1.0
     values = values.sub_(level).div_(contrast).float()
-    known = min((noise or 0.0) / contrast, _LOUDEST_NOISE)
+    known = compression_error(excerpts) if noise is None else noise
+    known = min(known / contrast, _LOUDEST_NOISE)
+    loudest = white_noise_bound(values.numpy(), None if whole else valid.numpy())
 
     shape = excerpts[0].window[2:]
     passed = passed_under_taper(taps.numpy(), shape)
@@ -93,7 +101,7 @@ def _fitted(excerpts: list[Excerpt], taps: Tensor, side: int, noise: float | Non
             values = settle(values, valid, unexplained, model.noise)
     given = None if noise is None else max(known, FAINTEST_NOISE)
     model = replace(model, noise=given or model.noise)
-    return Survey(model, shape, power, spectra, taps.numpy(), given)
+    return Survey(model, shape, power, spectra, taps.numpy(), given, known, loudest)
 
 
 def _stacked(excerpts: list[Excerpt]) -> tuple[Pixels, Mask]:

@@ -50,7 +50,7 @@ def _twist(images: Pixels) -> Pixels:
     return twist
 
 
-def common_twist(images: Pixels, valid: Mask | None) -> float:
+def common_twist(images: Pixels, valid: Mask | None, tenths: int = 9) -> float:
     """The size that nine twists in ten stay below, on a lattice. In white noise it is 10 σ."""
     step = max(3, int((images.size / 1000) ** 0.5)) | 1
     rows, columns = (length - 2 for length in images.shape[1:])
@@ -58,7 +58,12 @@ def common_twist(images: Pixels, valid: Mask | None) -> float:
     twists = np.stack([images[part] for part in parts], -1) @ np.kron([1, -2, 1], [1, -2, 1])
     if valid is not None:
         twists = twists[valid[parts[4]]]
-    return float(np.sort(abs(twists), None)[9 * twists.size // 10]) if twists.size else np.inf
+    return float(np.sort(abs(twists), None)[tenths * twists.size // 10]) if twists.size else np.inf
+
+
+def white_noise_bound(images: Pixels, valid: Mask | None) -> float:
+    """The most white noise that a stack can hold. Its median twist is 4 σ, and a scene adds."""
+    return common_twist(images, valid, 5) / 4 if min(images.shape[1:]) > 2 else np.inf
 
 
 def point_prominence(

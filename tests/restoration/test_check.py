@@ -1,5 +1,6 @@
 """Deblurring with a kernel that is wrong does no harm, or says why."""
 
+import io
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +14,10 @@ from support import convolve, gaussian
 
 import blurid
 from blurid import deblur
+from blurid.rasters.opening import open_raster
 from blurid.restoration.api import METHODS
+from blurid.restoration.blockiness import compression_error
+from blurid.restoration.excerpts import best_excerpts
 from blurid.restoration.periodogram import passed_under_taper
 from blurid.result.fit import with_diagnostics
 from blurid.runtime.diagnostics import Diagnostic
@@ -70,10 +74,11 @@ def test_a_right_kernel_is_used_as_it_is(name):
     )
 
 
-def test_a_field_of_stars_is_not_too_sharp_for_its_kernel():
+@pytest.mark.parametrize("sigma", [0.6, 0.8])
+def test_a_field_of_stars_is_not_too_sharp_for_its_kernel(sigma):
     stars = 100.0 * (np.random.default_rng(0).random((256, 256)) < 0.01)
-    harm, said = outcome(bell(0.8), bell(0.8), stars)
-    assert harm < 0.3 and said == []
+    harm, said = outcome(bell(sigma), bell(sigma), stars)
+    assert harm < 0.1 and said == []
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -105,6 +110,59 @@ def test_another_blur_altogether_leaves_the_image_as_it_is():
     with codes() as said:
         assert np.array_equal(deblur(blurred, preset("line:9")), blurred)
     assert said == ["kernel-contradicted"]
+
+
+def cusp(size):
+    """Its MTF falls as a power of frequency, which a scene's spectrum can mimic."""
+    taps = np.exp(-np.hypot(*np.mgrid[-12:13, -12:13]) / size)
+    return taps / taps.sum()
+
+
+def test_a_width_that_the_image_cannot_settle_is_hedged():
+    moon = data.moon()[64:448, 64:448] / 13.0
+    trusted, _ = outcome(cusp(0.95), cusp(1.7), moon, 0.005, trust_kernel=True)
+    harm, said = outcome(cusp(0.95), cusp(1.7), moon, 0.005)
+    assert harm < trusted / 2.5 and said == ["kernel-width-unconfirmed"]
+    harm, said = outcome(cusp(0.95), cusp(0.95), SCENES[1])
+    assert harm < 0.5 and said == []
+
+
+def compressed(picture, quality):
+    Image.fromarray(picture.round().astype("u1")).save(
+        file := io.BytesIO(), "JPEG", quality=quality
+    )
+    return np.asarray(Image.open(file), float)
+
+
+def error_found(image):
+    return compression_error(best_excerpts(open_raster(image), 0, 128))
+
+
+@pytest.mark.parametrize("quality", [50, 85])
+def test_the_error_of_jpeg_is_found_in_a_crop_and_is_not_sharpened(quality):
+    sharp = data.coffee()[:384, 100:484, 1].astype(float)
+    clean = convolve(sharp, cusp(1))
+    sharp, clean, blurred = (each[3:, 5:] for each in (sharp, clean, compressed(clean, quality)))
+    assert error_found(blurred) == pytest.approx(rms(blurred - clean), rel=0.3)
+    with codes() as said:
+        restored = deblur(blurred, cusp(1))
+    assert rms(restored - sharp) < 0.75 * rms(blurred - sharp) and said == []
+
+
+@pytest.mark.parametrize(("square", "sigma"), [(8, 1.2), (16, 0.6), (32, 0.6)])
+def test_a_chart_on_the_grid_of_jpeg_is_no_compression(square, sigma):
+    chart = (np.indices((256, 256)) // square).sum(0) % 2.0
+    assert error_found(convolve(chart, bell(sigma), 0.01)) == 0
+    assert error_found(convolve(SCENES[square % 3], bell(sigma), 0.01)) == 0
+
+
+@pytest.mark.parametrize(("step", "expected"), [(1, []), (100, ["collar"])])
+def test_a_flat_corner_is_a_collar_only_if_it_stands_apart(step, expected):
+    levels = convolve(SCENES[2], bell(2)).round() + 100
+    levels[:40, :40] = levels.max() + step
+    with codes() as said:
+        deblur(levels / 255, bell(2), method="wiener", trust_kernel=True)
+    assert said == expected
 
 
 def test_each_band_is_judged_on_its_own():

@@ -26,12 +26,15 @@ CELLS = 60
 """The independent samples that a real scene's spectrum is worth, for each factor of e."""
 
 _ANY = math.inf
+# Too little noise does far more harm than too much. So far and weak a pull tilts the prior by σ⁴,
+# which takes a noise that the image leaves open to the most that it allows.
+_LOUD = 2e3
 _PRIOR = Prior.of(
     (0.0, 1e-3, -_ANY, _ANY),  # The scene's height,
     (-1.2, 10.0, -_ANY, 0.0),  # its slope,
     (0.0, 100.0, -_ANY, 0.0),  # its bend,
     (0.0, 0.3, -_ANY, 0.0),  # and its droop.
-    (0.0, 1e-3, -_ANY, _ANY),  # The noise's power,
+    (_LOUD, 1e-3, -_ANY, _ANY),  # The noise's power,
     *[(0.0, 2.0, -_ANY, 0.0)] * 3,  # and its colour.
     *[(0.0, 6.0, -_ANY, _ANY)] * 4,  # How the scene's power depends on direction.
     *[(0.0, 1e-4, -_ANY, 0.0)] * 2,  # A smooth blur of the scene itself, round or flat on top,
@@ -53,6 +56,11 @@ class Trial(NamedTuple):
     """Minus the logarithm of the likelihood and of the prior."""
     finding: Finding
     guess: Array
+
+    @property
+    def starry(self) -> bool:
+        """Whether the scene's spectrum is about as flat as that of points."""
+        return bool(self.guess[_SLOPE] > _PRIOR.usual[_SLOPE] / 4)
 
 
 class Scorer:
@@ -125,7 +133,7 @@ class Scorer:
         curve = Curve(height - math.log(1 - trial.finding.stray), slope, bend, droop)
         gentle, steep, last = guess[_COLOUR].tolist()
         variance = mean_colour((gentle, steep, last)) * math.exp(guess[_NOISE])
-        noise = survey.noise or math.sqrt(variance + FAINTEST_NOISE**2)
+        noise = survey.noise or max(math.sqrt(variance + FAINTEST_NOISE**2), survey.least_noise)
         model = replace(survey.model, curve=curve, noise=noise, colour=(gentle, steep, last))
         return model, self._residuals * math.exp(guess[_RESIDUALS])
 

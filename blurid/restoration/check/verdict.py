@@ -10,6 +10,7 @@ from scipy.special import expit
 
 from blurid.restoration.check.finding import Finding
 from blurid.restoration.check.phase import reversal_gain
+from blurid.restoration.check.risk import least_risk
 from blurid.restoration.check.scoring import CELLS, Scorer, any_shape, polar
 from blurid.restoration.check.search import ODDS, Outcome, distance, search
 from blurid.restoration.likelihood import AXES
@@ -21,6 +22,7 @@ from blurid.result.field import Uncertainty
 from blurid.runtime.diagnostics import Diagnostic
 
 _SLIGHT, _NEARLY_ALL = 0.02, 0.85  # Shares that are not worth leaving alone, or worth restoring.
+_TOO_WIDE = 0.2  # The chance of that, for a kernel that no sound pair vouches for.
 _RESCALING_ERROR = 0.05  # Of a kernel at a width that the image chose, relative to its norm.
 _LOW, _ROUGHLY = 0.15, 1.5  # A periodogram's floor is about this factor above this quantile.
 _WITH_OUTLIERS = 1.5  # A fit drops the worst residuals, and aliases are worst along edges.
@@ -36,6 +38,13 @@ class Verdict(NamedTuple):
     """The same over that of any smooth blur."""
 
     def diagnostics(self) -> list[Diagnostic]:
+        if self.finding.widths != (1, 1) and not self.evidence:
+            message = (
+                "the image cannot tell the kernel from a narrower one, and too wide a kernel would "
+                f"ruin it, so the kernel is used at {self.finding.widths[0]:.0%} of its width; "
+                "pass --trust-kernel to use it as it is"
+            )
+            return [Diagnostic("kernel-width-unconfirmed", message)]
         if self.finding.stray and not self.evidence and self.support >= -ODDS:
             left = "all" if self.finding.stray == 1 else f"{self.finding.stray:.0%}"
             message = (
@@ -62,6 +71,9 @@ def judged(survey: Survey, known: Uncertainty | None, scale: float) -> Verdict:
     finding, model = outcome.best.finding, plain
     if finding != Finding() or (residuals / (survey.power + FAINTEST_NOISE**2)).mean() > _SLIGHT:
         model, residuals = scorer.model(outcome.best)
+    elif not _stray_share(outcome, known):
+        vouched = known and known.residuals is not None and not known.flagged
+        finding, model = least_risk(scorer, outcome.best, survey, 0 if vouched else _TOO_WIDE)
     finding = finding._replace(stray=_stray_share(outcome, known))
     if finding.stray < 1 and _is_reversed(survey, finding, model):
         finding = finding._replace(turn=finding.turn._replace(reversed=True))
