@@ -9,7 +9,7 @@ from blurid.rasters.base import Window
 from blurid.result.quality import Array
 from blurid.single_image.image import Image
 
-LEAST_LENGTH = 12
+_LEAST_LENGTH = 8  # At a slant of 7 degrees, that passes through every place within a pixel.
 _LONGEST = 400  # A longer piece shows no more, and the blur may change along it.
 _SPAN = 2 * _LONGEST
 _EVEN = 0.3  # The share by which the contrast may change along one reference.
@@ -82,7 +82,7 @@ def traced(image: Image, seed: Segment, sigma: float, width: float | None) -> Se
         if not (votes := np.bincount(runs[known & even], minlength=2)[1:]).any():
             return None
         known = runs == 1 + votes.argmax()
-        if (known & even).sum() < LEAST_LENGTH / 2:
+        if (known & even).sum() < _LEAST_LENGTH:
             return None
         tilt, offset = np.polyfit(along[known & even], places[known & even], 1)
         normal = (segment.normal - tilt * segment.way) / np.hypot(1, tilt)
@@ -95,6 +95,6 @@ def traced(image: Image, seed: Segment, sigma: float, width: float | None) -> Se
     ]
     start, stop = along[first] + trims[0], along[last] - trims[1]
     start, stop = np.clip([start, stop], *(start + stop + np.array([-1, 1]) * _LONGEST) / 2)
-    if stop - start < LEAST_LENGTH:
+    if stop - start < _LEAST_LENGTH:
         return None
     return Segment(segment.centre + (start + stop) / 2 * segment.way, normal, float(stop - start))

@@ -5,6 +5,7 @@ to show those, and its edges are known to be steps, so one is enough.
 """
 
 from collections.abc import Sequence
+from itertools import combinations
 
 import numpy as np
 
@@ -27,6 +28,7 @@ _CHART_SIDE = 100  # Pixels. Nothing natural is as long, as even, and at right a
 _MOST_MISSES = 6  # Of the longest edges. If these all have rough sides, there is no target.
 _LEAST_CLARITY = 20
 _ALIKE = 0.15  # The share within which the contrasts of a target's edges agree.
+_MOST_UNLIKE = 3  # The ratio of two contrasts on a site that has a grey panel too.
 _SQUARE = np.radians(3)
 
 
@@ -45,7 +47,7 @@ def with_target(image: Image, pooled: Pooled, found: Finding, settings: Settings
     )
     if ALIGNED not in found.warnings:
         strips = [s for s in strips if abs(s.segment.normal).min() > np.sin(LEAST_SLANT)]
-    if not (strips := _filling(strips, seeds, image) or _squared(strips)):
+    if not (strips := _filling(strips, seeds, image) or _chequered(strips) or _squared(strips)):
         return found
     faults = [each for each in found.warnings if each in (ALIGNED, CLIPPED)]
     target = measure_strips(strips, core, (found.kernel, found.deviations), settings, faults)
@@ -64,7 +66,7 @@ def _cornered(pooled: Pooled, seeds: Sequence[Segment]) -> list[Segment]:
     centres, normals, lengths = map(np.array, zip(*seeds, strict=True))
     meets = np.linalg.norm(centres[:, None] - centres, axis=-1) < 2 * (lengths[:, None] + lengths)
     meets &= abs(normals @ normals.T) < np.sin(_SQUARE)
-    meets &= abs(heights[:, None] / heights - 1) < _ALIKE
+    meets &= abs(np.log(heights[:, None] / heights)) < np.log(_MOST_UNLIKE)
     clear = clarity > _LEAST_CLARITY
     return [seeds[n] for n in np.flatnonzero(clear & meets[:, clear].any(1)).tolist()]
 
@@ -100,6 +102,23 @@ def _filling(strips: list[Strip], seeds: Sequence[Segment], image: Image) -> lis
     spanning = longest >= min(min(image.region[2:]) / 4, _CHART_SIDE)
     if spanning and sum(others) < sum(strip.segment.length for strip in strips) / 2:
         return [strip for strip in strips if strip.segment.length >= longest / 4]
+    return []
+
+
+def _chequered(strips: list[Strip]) -> list[Strip]:
+    """The four that meet in a cross, as the panels of a calibration site do."""
+    segments = [strip.segment for strip in strips]
+    for one, other in combinations(segments, 2):
+        if abs(one.normal @ other.normal) < np.sin(_SQUARE):
+            middle = one.centre + one.way * (one.way @ (other.centre - one.centre))
+            arms = [
+                strip
+                for strip, (centre, normal, length) in zip(strips, segments, strict=True)
+                if abs((centre - middle) @ normal) < 2
+                and length / 2 < np.linalg.norm(centre - middle) < 1.5 * length
+            ]
+            if len(arms) == 4:
+                return arms
     return []
 
 

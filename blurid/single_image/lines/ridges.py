@@ -7,11 +7,12 @@ import numpy as np
 from scipy import ndimage
 
 from blurid.result.quality import Array
-from blurid.single_image.drawn.tracing import LEAST_LENGTH, Segment
+from blurid.single_image.drawn.tracing import Segment
 
 _SHRINKINGS = (1, 2, 4, 8)
 _SIGMA = 1.2  # Of the smoothing, in shrunk pixels.
 _LEAST_STRENGTH = 7  # Times the lower quartile of the curvature, which noise and texture set.
+_LEAST_LENGTH = 12  # In shrunk pixels.
 _SECTORS = 6
 _MOST_CROOKED = 0.8  # The RMS distance of a ridge's points from its line, in shrunk pixels.
 _KEPT = 8  # For each scale and each division into sectors.
@@ -28,7 +29,7 @@ def ridges_in(pixels: Array, corner: tuple[int, int]) -> Iterator[Ridge]:
     """The best of a tile that has this `corner`. One line may come several times."""
     for step in _SHRINKINGS:
         rows, columns = (side // step for side in pixels.shape)
-        if min(rows, columns) < LEAST_LENGTH:
+        if min(rows, columns) < _LEAST_LENGTH:
             return
         small = (
             pixels[: rows * step, : columns * step].reshape(rows, step, columns, step).mean((1, 3))
@@ -62,7 +63,7 @@ def _straight(crests: Array, angles: Array) -> Iterator[tuple[Array, Array, floa
         for kind in np.unique(kinds[crests != 0]):
             labels, _ = ndimage.label(kinds == kind, np.ones((3, 3)))
             for number, box in enumerate(ndimage.find_objects(labels), 1):
-                if max(side.stop - side.start for side in box) >= LEAST_LENGTH:
+                if max(side.stop - side.start for side in box) >= _LEAST_LENGTH:
                     own = labels[box] == number
                     points = np.argwhere(own) + [side.start for side in box]
                     spreads, axes = np.linalg.eigh(np.cov(points.T))
