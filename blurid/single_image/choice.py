@@ -17,6 +17,7 @@ _log = logging.getLogger(__name__)
 
 _REMARKS = {"axis-assumed"}  # These cast no doubt on what was measured.
 _NO_EDGES = {"few-edges", "edges-aligned", "edges-clipped"}  # These may mean that there are none.
+_OF_ANY_SKY = {"undersampled", "blur-varies"}  # These do not mean that the points are no stars.
 
 
 def find_kernels(image: Image, settings: Settings, device: torch.device) -> list[Finding]:
@@ -41,27 +42,32 @@ def find_kernels(image: Image, settings: Settings, device: torch.device) -> list
     by_edges = attempt("edges")
     if by_edges and (not _doubts(by_edges) or _shows_target(by_edges)):
         return by_edges
-    sky = is_sky(image, settings.seed)
-    by_stars = attempt("stars") if sky else []
-    if by_stars and "few-stars" not in _doubts(by_stars):
+    sky, has_edges = is_sky(image, settings.seed), by_edges and not _doubts(by_edges) & _NO_EDGES
+    by_stars = attempt("stars") if sky or not has_edges else []
+    # Roofs and whitecaps are points too, so with no empty sky the stars must be beyond doubt.
+    if by_stars and _doubts(by_stars) <= (_OF_ANY_SKY if sky else set()):
         return by_stars
-    if by_edges and not _doubts(by_edges) & _NO_EDGES:
+    if has_edges:
         return by_edges
     try:
         by_lines = attempt("lines")
     except WidthNeeded:
-        if not by_edges and not by_stars:
+        if not by_edges:
             raise
         by_lines = []
     if by_lines and not _doubts(by_lines):
         return by_lines
-    if found := by_edges or by_lines or by_stars:
+    if found := by_edges or by_lines or (by_stars if sky else []):
         return found
-    sought = [error.looked_for for error in missing] + ["empty sky with stars in it"] * (not sky)
+    sought = [error.looked_for for error in missing] + ["points that are clearly stars"] * bool(
+        by_stars
+    )
+    starry = sky or (by_stars and "few-stars" not in _doubts(by_stars))
     raise InputError(
         f"{image.part} has nothing to measure among its usable pixels: no "
         f"{'; no '.join(sought)}. Measure a scene with fields, roofs, a target, stars or a bridge"
-        + ("" if sky else ", or try --method blind for shake or defocus")
+        + (", or give --method stars if the points are known to be stars" if by_stars else "")
+        + ("" if starry else ", or try --method blind for shake or defocus")
     )
 
 

@@ -75,8 +75,8 @@ def each_band(
     found = [find(replace(image, bands=(band,))) for band in image.bands]
     if not any(found):
         raise NothingFound(
-            f"{image.part} has no {looked_for} among its usable pixels; leave out --method to look "
-            "for edges, stars and lines in turn",
+            f"{image.part} has no {looked_for} among its usable pixels; choose another --window, "
+            "or give neither --method nor --width to look for edges, stars and lines in turn",
             looked_for,
         )
     return [each or unmeasured(method, looked_for) for each in found]

@@ -19,7 +19,9 @@ from blurid.single_image.drawn.tracing import Segment
 _STEPS = 2
 _NODES_PER_SIGMA = 12  # At the edge. Linear interpolation then errs by 2e-4 of the step.
 _LENGTH_PER_DEGREE = 100  # Slower than resampling makes an edge wobble: that is part of the blur.
-_GRAIN = 2.5  # Texture is taken to be noise under a Gaussian of this σ, in pixels.
+_GRAINS = (2.5, 15.0)
+"""The scales of texture, in pixels. Beside a line there is water or land, which has as much at
+each, and whose undulations would be taken for a halo. A target's panels have only the first."""
 _PART = 16  # The length, in pixels, beyond which texture is taken to be independent.
 
 
@@ -90,10 +92,8 @@ class Strip:
         forces = (by_part @ design).toarray() - by_part @ self._columns.T @ explained
         shares = np.bincount(parts, pixel_weights * self._detail**2)
         # Texture is a random effect, which the length averages less well than it does noise.
-        grain = np.exp(-(((self._nodes[:, None] - self._nodes) / (2 * _GRAIN)) ** 2).clip(max=50))
-        patches = self.segment.length / (2 * np.sqrt(np.pi) * _GRAIN)
-        grain *= (self.texture / self.contrasts.mean()) ** 2 / patches
-        table = np.linalg.solve(np.eye(len(gram)) + grain @ gram, self._table)
+        ground = sum(map(self._covariance, _GRAINS[: 1 + bool(self.width)]))
+        table = np.linalg.solve(np.eye(len(gram)) + ground @ gram, self._table)
         return Equations(self._table.T @ gram @ table, forces @ table, shares.astype(float))
 
     @property
@@ -111,6 +111,13 @@ class Strip:
     def _degree(self) -> int:
         """Of the polynomials for the course and the levels."""
         return 1 + round(self.segment.length / _LENGTH_PER_DEGREE)
+
+    def _covariance(self, grain: float) -> Array:
+        """Of the mean profile of a ground that is noise under a Gaussian whose σ is `grain`."""
+        squares = ((self._nodes[:, None] - self._nodes) / (2 * grain)) ** 2
+        patches = max(self.segment.length / (2 * np.sqrt(np.pi) * grain), 1)
+        variance = (self.texture / self.contrasts.mean()) ** 2 / patches
+        return np.asarray(variance * np.exp(-squares.clip(max=50)))
 
     def _tabulate(self, basis: Basis) -> None:
         """Nodes that thin out away from the edge or each rim of a line, and the terms there."""

@@ -1,5 +1,6 @@
 """From an image to a finding for each band: its lines, their width, and their kernel."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import closing
 from functools import partial
@@ -22,12 +23,12 @@ from blurid.single_image.lines.outline import Outline, outline_of
 from blurid.single_image.lines.ridges import Ridge, ridges_in
 from blurid.single_image.settings import Settings, Width
 
+_log = logging.getLogger(__name__)
+
 LOOKED_FOR = "straight line of an even width, with even ground on both sides"
 
 _TILE, _MARGIN, _MOST_TILES = 512, 16, 64
 _MOST_TRIED = 24
-_LEAST_CLARITY = 6.0
-_MOST_IMBALANCE = 0.15
 _ALIKE = 0.1  # The share within which lines agree, in their spread or their blur.
 _ROUGH = 0.05  # Texture beside a line, over its height, from which it is no bridge over water.
 
@@ -110,12 +111,8 @@ def _lines(image: Image, seed: int) -> Iterator[_Line]:
             continue
         tried.append(segment or seed_segment)
         outline = rough and segment and outline_of(image, segment, 1.3 * rough.spread, None)
-        if (
-            segment
-            and outline
-            and outline.clarity > _LEAST_CLARITY
-            and outline.imbalance < _MOST_IMBALANCE
-        ):
+        _log.debug("%s: %s", segment, outline)
+        if segment and outline and outline.is_clear:
             yield _Line(segment, outline)
 
 

@@ -11,7 +11,9 @@ from blurid.single_image.drawn.tracing import Segment
 
 _SHRINKINGS = (1, 2, 4, 8)
 _SIGMA = 1.2  # Of the smoothing, in shrunk pixels.
-_LEAST_STRENGTH = 7  # Times the lower quartile of the curvature, which noise and texture set.
+_NEARBY = 41
+_LEAST_STRENGTH = 3  # Times the geometric mean of the curvature, which noise and texture set.
+_FAINTEST = 0.003  # Of the greatest curvature. It stands in for noise where there is none.
 _LEAST_LENGTH = 12  # In shrunk pixels.
 _SECTORS = 6
 _MOST_CROOKED = 0.8  # The RMS distance of a ridge's points from its line, in shrunk pixels.
@@ -40,7 +42,10 @@ def ridges_in(pixels: Array, corner: tuple[int, int]) -> Iterator[Ridge]:
 
 
 def _crests(pixels: Array) -> tuple[Array, Array]:
-    """The curvature across each pixel that a line passes through, else 0, and twice its angle."""
+    """The strength of each pixel that a line passes through, else 0, and twice its angle.
+
+    That is its curvature over the usual one nearby, so a bridge over water outranks any hedge.
+    """
     smooth = ndimage.gaussian_filter(pixels, _SIGMA, truncate=3, mode="nearest")
     y, x = np.gradient(smooth)
     (yy, xy), xx = np.gradient(y), np.gradient(x, axis=1)
@@ -49,10 +54,11 @@ def _crests(pixels: Array) -> tuple[Array, Array]:
     curvature = abs(mean) + gap
     if not (seen := curvature[np.isfinite(curvature)]).size:
         return np.zeros(pixels.shape), np.zeros(pixels.shape)
-    least = max(_LEAST_STRENGTH * np.quantile(seen, 0.25), 0.02 * seen.max())
+    logs = np.log(np.nan_to_num(curvature, nan=np.median(seen)) + _FAINTEST * seen.max() + 1e-300)
+    strength = curvature / np.exp(ndimage.uniform_filter(logs, _NEARBY))
     # The slope vanishes within a pixel, which it does not beside an edge; and it is no blob.
-    crest = (curvature > least) & (np.hypot(y, x) < curvature) & (gap > abs(mean) / 2)
-    return np.where(crest, sign * curvature, 0), np.arctan2(sign * xy, sign * (yy - xx) / 2)
+    crest = (strength > _LEAST_STRENGTH) & (np.hypot(y, x) < curvature) & (gap > abs(mean) / 2)
+    return np.where(crest, sign * strength, 0), np.arctan2(sign * xy, sign * (yy - xx) / 2)
 
 
 def _straight(crests: Array, angles: Array) -> Iterator[tuple[Array, Array, float, float]]:
