@@ -40,14 +40,14 @@ def mtf(found: Measurement, pitch: Sequence[float] | None = None) -> Figure:
     return with_legend(figure)
 
 
-def spread(kernel: Array, ratio: int, *, summed: bool) -> Figure:
-    """The response to a line, or `summed`, to an edge."""
+def spread(kernel: Array, ratio: int, shown: tuple[slice, slice], *, summed: bool) -> Figure:
+    """The response to a line, or `summed`, to an edge, over the `shown` taps."""
     figure, axes = panel()
     for axis, name in enumerate(AXES):
         line = kernel.sum(1 - axis)
         values = np.r_[0, line.cumsum()] if summed else line * ratio
         distances = (np.arange(len(values)) - len(line) // 2 - summed / 2) / ratio
-        axes.plot(distances, values, label=name)
+        axes.plot(distances[shown[axis]], values[shown[axis]], label=name)
     axes.set(xlabel=f"pixels from the {'edge' if summed else 'line'}", ylabel="response")
     axes.grid(alpha=0.3)
     return with_legend(figure)

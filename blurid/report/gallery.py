@@ -10,6 +10,7 @@ from blurid.result.backdrop import Backdrop, Box
 from blurid.result.fit import Fit
 from blurid.result.illustrations import Illustrations
 from blurid.result.measurement import Measurement
+from blurid.result.quality import Array
 from blurid.result.wording import AXES
 
 Extras = Illustrations | Backdrop | None
@@ -19,6 +20,9 @@ Pictures = Iterator[tuple[str, Figure]]
 
 WIDE = "Where it was measured"
 """The heading of the picture that takes a whole row."""
+
+_WITH_HALOS = ("edges", "stars", "lines")
+_FAINT = 0.02  # Of the peak. The colours show nothing fainter.
 
 _CROPS = {
     "Sharp": "The sharp image. All three crops are in the blurred image's units.",
@@ -54,10 +58,21 @@ def _kernel(fit: Fit, index: int) -> Pictures:
         "The MTF, with bands of two standard errors each way.",
         curves.mtf(found, fit.layout.pixel_pitch),
     )
-    yield "The kernel's line spread.", curves.spread(taps, ratio, summed=False)
-    yield "The kernel's response to an edge.", curves.spread(taps, ratio, summed=True)
-    yield f"The kernel{whose}, over the blurred image's pixels.", maps.kernel(taps, ratio)
-    yield "The standard error of each tap.", maps.kernel(found.standard_errors.taps, ratio)
+    core = _core(taps, ratio) if found.method in _WITH_HALOS else np.s_[:, :]
+    yield "The kernel's line spread.", curves.spread(taps, ratio, core, summed=False)
+    yield "The kernel's response to an edge.", curves.spread(taps, ratio, np.s_[:, :], summed=True)
+    yield f"The kernel{whose}, over the blurred image's pixels.", maps.kernel(taps[core], ratio)
+    errors = np.array(found.standard_errors.taps)
+    yield "The standard error of each tap.", maps.kernel(errors[core], ratio)
+
+
+def _core(taps: Array, ratio: int) -> tuple[slice, slice]:
+    """The middle of a kernel whose window is mostly for a faint halo."""
+    middles = np.array(taps.shape) // 2
+    bright = np.argwhere(abs(taps) > _FAINT * taps.max()) - middles
+    reach = int(1.5 * abs(bright).max()) + 2 * ratio
+    down, across = (slice(max(middle - reach, 0), middle + reach + 1) for middle in middles)
+    return down, across
 
 
 def _cells(fit: Fit, index: int, cells: list[list[Measurement]]) -> Pictures:

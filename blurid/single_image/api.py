@@ -10,6 +10,7 @@ from blurid.estimation.limits import MOST_GRID_SIDE
 from blurid.rasters.opening import Source, files_of
 from blurid.rasters.products import find_product
 from blurid.result.backdrop import Backdrop
+from blurid.result.features import Feature
 from blurid.result.fit import Fit, with_diagnostics
 from blurid.runtime.arguments import documented
 from blurid.runtime.devices import choose_device
@@ -79,6 +80,7 @@ def measure(
         inputs=files_of(image, mask, variance),
     )
     backdrops: dict[int, Backdrop] = {}
+    features: dict[int, list[Feature]] = {}
     run = Run(
         source=image,
         mask=mask,
@@ -86,6 +88,7 @@ def measure(
         device=choose_device(device),
         progress=progress,
         backdrops=None if report is None else backdrops,
+        features=None if table is None else features,
         tabled=table is not None or curves is not None,
     )
     product = find_product(image) if settings.method != "blind" else None
@@ -96,7 +99,7 @@ def measure(
     if output is not None:
         fit.save(output, overwrite=overwrite)
     if table is not None:
-        write_table(table, fit, run.findings)
+        write_table(table, fit, features)
     if curves is not None:
         write_curves(curves, fit, run.findings)
     if report is not None:
@@ -124,7 +127,7 @@ def _check(settings: Settings, variance: Source | None, table: PathLike | None) 
     elif settings.size and max(settings.size) > 2 * MOST_REACH:
         raise InputError(
             f"edges, stars and lines give a kernel of up to {2 * MOST_REACH} pixels, got "
-            f"{max(settings.size)}; choose a smaller --size (--method blind gives no larger one)"
+            f"{max(settings.size)}; choose a smaller --size"
         )
 
 

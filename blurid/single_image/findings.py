@@ -60,7 +60,7 @@ class Finding:
     stars: Stars | None = None
     features: Callable[[], Iterable[Feature]] = tuple
     profiles: Callable[[], Iterable[Profile]] = tuple
-    """Both are worked out only for a table or a report."""
+    """Both are worked out only for a table or a report, once, and while the image is open."""
     snr: float | None = None
     """The scene's own, if the figures are absolute, so that the image can be rated."""
     borrowed: bool = False

@@ -9,6 +9,7 @@ from blurid.rasters.image import warn_if_lossy
 from blurid.rasters.loader import split
 from blurid.rasters.opening import Source
 from blurid.result.backdrop import Backdrop
+from blurid.result.features import Feature
 from blurid.result.fit import Fit, with_diagnostics
 from blurid.runtime.diagnostics import Diagnostic, noting
 from blurid.runtime.errors import InputError
@@ -34,6 +35,8 @@ class Run:
     progress: bool
     backdrops: dict[int, Backdrop] | None
     """For a report. Each band that is measured adds its own, under its number."""
+    features: dict[int, list[Feature]] | None = None
+    """The same for a table."""
     tabled: bool = False
     """Whether a table or curves are wanted, which have a colour image's luminance too."""
     findings: dict[int, Finding] = field(default_factory=dict)
@@ -52,7 +55,8 @@ class Run:
             chosen = replace(settings, method=findings[0].method)
             if settings.grid:
                 findings = self._with_cells(image, chosen, findings, settings.grid)
-            self.findings.update(zip(image.numbers, findings, strict=True))
+            for number, finding in zip(image.numbers, findings, strict=True):
+                self._keep(number, finding)
             if self.backdrops is not None:
                 for band, number, finding in zip(image.bands, image.numbers, findings, strict=True):
                     self.backdrops[number] = backdrop_of(replace(image, bands=(band,)), finding)
@@ -64,6 +68,11 @@ class Run:
                 fit = self._with_luminance(fit, image, chosen)
         return with_diagnostics(fit, notes + fit.diagnostics)
 
+    def _keep(self, band: int, finding: Finding) -> None:
+        self.findings[band] = finding
+        if self.features is not None:
+            self.features[band] = list(finding.features())
+
     def _with_luminance(self, fit: Fit, image: Image, settings: Settings) -> Fit:
         if not (grey := luminance_of(image)):
             return fit
@@ -71,7 +80,7 @@ class Run:
             (finding,) = find_kernels(grey, settings, self.device)
         except NothingFound:  # An edge between two colours may have no contrast in grey.
             return fit
-        self.findings[LUMINANCE] = finding
+        self._keep(LUMINANCE, finding)
         layout = replace(fit.layout, size=list(finding.kernel.shape))
         found = measurement_of(finding, LUMINANCE, abs(grey.raster.scales[0]), layout, settings)
         return replace(fit, bands=[replace(fit.bands[0], luminance=found), *fit.bands[1:]])

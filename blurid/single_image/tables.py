@@ -28,14 +28,13 @@ _FINE_SPECTRUM = 4096
 Row = dict[str, Any]
 
 
-def write_table(path: PathLike, fit: Fit, findings: Mapping[int, Finding]) -> None:
-    """A row for each edge, star or line. `findings` are by the bands' numbers."""
+def write_table(path: PathLike, fit: Fit, features: Mapping[int, list[Feature]]) -> None:
+    """A row for each edge, star or line. `features` are by the bands' numbers."""
     per_mm = ["mtf50_cycles_per_mm", "mtf30_cycles_per_mm"] if fit.layout.pixel_pitch else []
     rows = (
         {"band": name} | _figures_of(feature, fit)
         for name, found in wording.named_bands(fit)
-        if found.band in findings
-        for feature in findings[found.band].features()
+        for feature in features.get(found.band, [])
     )
     _write(path, _FEATURES + per_mm, rows)
 

@@ -17,6 +17,12 @@ CRAMPED = Diagnostic(
     "be wider still, unless the light is uneven; try a larger --size, or another --window",
 )
 
+_UNSETTLED = Diagnostic(
+    "not-converged",
+    "no one kernel explains these pixels, so the fit did not settle and is not to be trusted; "
+    "measure a smaller part with --window",
+)
+
 _NEGLIGIBLE = 0.002  # Of the light. The window is cut down until this much lies outside.
 _MOST_OUTSIDE = 0.05
 _DIFFRACTED = 0.1  # Over r, the light beyond r pixels of a lens that just resolves its pixels.
@@ -57,7 +63,7 @@ def finding_of(drawn: Drawn, size: tuple[int, int] | None, **facts: Any) -> Find
         pixels=int(usable.sum()),
         converged=drawn.converged,
         prior=NO_PRIOR,
-        warnings=[CRAMPED] * bool(cramped) + warnings,
+        warnings=[CRAMPED] * bool(cramped) + [_UNSETTLED] * (not drawn.converged) + warnings,
         **facts,
     )
     return with_unseen(finding, basis.reach, float(unseen))

@@ -1,8 +1,9 @@
 """A finding from the strips of a target's edges, or of lines."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from blurid.single_image.drawn.basis import Basis
 from blurid.single_image.drawn.finding import finding_of
 from blurid.single_image.drawn.fit import Drawn, fit
 from blurid.single_image.drawn.strips import Strip
+from blurid.single_image.drawn.tracing import Segment
 from blurid.single_image.findings import Finding
 from blurid.single_image.settings import Settings
 
@@ -24,7 +26,12 @@ LEAST_SLANT = np.radians(1.5)
 """From the rows and the columns. Seams, blocks and drawn boxes follow those."""
 
 _LEAST_COSINE = np.cos(np.radians(35))  # Between an axis and the normal of an edge showing it.
+_PARALLEL = np.cos(np.radians(25))
 _MOST_SCATTER = 0.1
+
+
+def is_slanted(segment: Segment) -> bool:
+    return bool(abs(segment.normal).min() > np.sin(LEAST_SLANT))
 
 
 def assumed_axes(normals: Array) -> list[bool]:
@@ -47,12 +54,29 @@ def measure_strips(
     first: tuple[Array, Array],
     settings: Settings,
     warnings: Sequence[Diagnostic] = (),
+    others: Iterable[Strip] = (),
 ) -> Finding:
-    """`core` is the σ of the `first` kernel, which comes with the moves of its errors."""
-    reach = float(np.median([strip.reach for strip in strips]))
-    if settings.size:
-        reach = min(reach, max(*settings.size, 4) / 2)
-    drawn = fit(strips, Basis.of(core, max(reach, 2.5 * core), ringing=True), *first)
+    """`core` is the σ of the `first` kernel, which comes with the moves of its errors.
+
+    The `others` are read only for a table.
+    """
+
+    def fitted(strips: Sequence[Strip]) -> Drawn:
+        reach = float(np.median([strip.reach for strip in strips]))
+        if settings.size:
+            reach = min(reach, max(*settings.size, 4) / 2)
+        _share_directions(strips)
+        return fit(strips, Basis.of(core, max(reach, 2.5 * core), ringing=True), *first)
+
+    def features() -> Iterator[Feature]:
+        """Each is fitted again by itself."""
+        for strip in chain(strips, others):
+            own = finding if strips == [strip] else finding_of(fitted([replace(strip)]), None)
+            segment, spread = strip.segment, spread_across(own.kernel, strip.segment.normal)
+            (row, column), angle, used = segment.centre, angle_of(segment.way), strip in strips
+            yield Feature(kind, row, column, angle, used, spread, segment.length, strip.width)
+
+    drawn = fitted(strips)
     kind = "edge" if strips[0].width is None else "line"
     scatter = float(np.std([strip.stretch for strip in strips]))
     edges = Edges(
@@ -76,26 +100,26 @@ def measure_strips(
         method=f"{kind}s",
         warnings=[*warnings, *assumptions(edges.assumed, kind)],
         edges=edges,
+        features=features,
         profiles=partial(_profiles, strips, drawn, kind),
     )
     contrast = np.median([abs(strip.contrasts.mean()) for strip in strips])
-    return replace(
-        finding,
-        snr=float(contrast / finding.noise),
-        features=partial(_features, strips, drawn.basis, finding, first, kind),
-    )
+    return replace(finding, snr=float(contrast / finding.noise))
 
 
-def _features(
-    strips: Sequence[Strip], basis: Basis, whole: Finding, first: tuple[Array, Array], kind: str
-) -> Iterator[Feature]:
-    """Each is fitted again by itself."""
-    for strip in strips:
-        own = whole if len(strips) == 1 else finding_of(fit([replace(strip)], basis, *first), None)
-        segment, spread = strip.segment, spread_across(own.kernel, strip.segment.normal)
-        row, column = segment.centre
-        angle = angle_of(segment.way)
-        yield Feature(kind, row, column, angle, True, spread, segment.length, strip.width)
+def _share_directions(strips: Sequence[Strip]) -> None:
+    """Give those that are nearly parallel their mean direction.
+
+    No two real edges are quite alike, and only a wild kernel could blame that on a degree or two.
+    """
+    left = list(strips)
+    while left:
+        cosines = np.array([strip.segment.normal for strip in left]) @ left[0].segment.normal
+        signs = np.sign(cosines) * (abs(cosines) > _PARALLEL)
+        mean = signs @ [strip.segment.normal for strip in left]
+        for strip, sign in zip(left, signs, strict=True):
+            strip.facing = sign * mean / np.linalg.norm(mean)
+        left = [strip for strip, sign in zip(left, signs, strict=True) if not sign]
 
 
 def _profiles(strips: Sequence[Strip], drawn: Drawn, kind: str) -> Iterator[Profile]:

@@ -25,7 +25,7 @@ each, and whose undulations would be taken for a halo. A target's panels have on
 _PART = 16  # The length, in pixels, beyond which texture is taken to be independent.
 
 
-@dataclass
+@dataclass(eq=False)
 class Strip:
     """Its arrays are flat, with one value for each pixel."""
 
@@ -44,6 +44,8 @@ class Strip:
     width: float | None = None
     """Of a line. An edge has none."""
     free_width: bool = False
+    facing: Array | None = None
+    """The direction in which it is taken to show the kernel, if not its own normal."""
     contrasts: Array = field(init=False)
     grounds: Array = field(init=False)
     """The fitted level on the dark side of an edge, or under a line."""
@@ -121,7 +123,8 @@ class Strip:
 
     def _tabulate(self, basis: Basis) -> None:
         """Nodes that thin out away from the edge or each rim of a line, and the terms there."""
-        rim, normal, scale = (self.width or 0) / 2, self.segment.normal, 3 * basis.core
+        rim, scale = (self.width or 0) / 2, 3 * basis.core
+        normal = self.segment.normal if self.facing is None else self.facing
         far = np.arcsinh((abs(self.across).max() + 1) / scale)
         outward = scale * np.sinh(np.arange(0.5, 3 * _NODES_PER_SIGMA * far) / 3 / _NODES_PER_SIGMA)
         half = np.r_[rim - outward[outward < rim][::-1], rim + outward]

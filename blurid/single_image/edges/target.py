@@ -4,18 +4,18 @@ The patches that find edges are small, so they miss halos and flare. A target ha
 to show those, and its edges are known to be steps, so one is enough.
 """
 
-from collections.abc import Sequence
-from itertools import combinations
+from collections.abc import Iterator, Sequence
+from itertools import chain, combinations
 
 import numpy as np
 
 from blurid.result.quality import PER_SIGMA, figures
 from blurid.single_image.drawn.basis import RATIO
 from blurid.single_image.drawn.clearing import cleared
-from blurid.single_image.drawn.straight import LEAST_SLANT, MOST_STRIPS, measure_strips
+from blurid.single_image.drawn.straight import MOST_STRIPS, is_slanted, measure_strips
 from blurid.single_image.drawn.strips import Strip
 from blurid.single_image.drawn.tracing import Segment, traced
-from blurid.single_image.edges.doubts import ALIGNED, CLIPPED
+from blurid.single_image.edges.doubts import ALIGNED, CLIPPED, ENOUGH_EDGES
 from blurid.single_image.edges.pooling import Pooled
 from blurid.single_image.edges.selection import clarities
 from blurid.single_image.edges.showing import segments
@@ -24,6 +24,8 @@ from blurid.single_image.image import Image
 from blurid.single_image.settings import Settings
 
 _MOST_TEXTURE = 0.02  # Of the contrast: calibration sites are built for an SNR of at least 50.
+_MOST_SITE_TEXTURE = 0.04  # Four edges in a cross are a target even when weathered.
+_SOFTER = 1.15  # Natural edges are right to about a tenth, and can only be too soft.
 _CHART_SIDE = 100  # Pixels. Nothing natural is as long, as even, and at right angles to another.
 _MOST_MISSES = 6  # Of the longest edges. If these all have rough sides, there is no target.
 _LEAST_CLARITY = 20
@@ -42,18 +44,27 @@ def with_target(image: Image, pooled: Pooled, found: Finding, settings: Settings
     core = float(
         widths[np.argmin(found.edges.assumed)] if any(found.edges.assumed) else min(widths)
     )
-    strips = _even_strips(
-        image, candidates, float(widths.max()), chosen=bool(settings.window) and len(seeds) <= 2
-    )
-    if ALIGNED not in found.warnings:
-        strips = [s for s in strips if abs(s.segment.normal).min() > np.sin(LEAST_SLANT)]
-    if not (strips := _filling(strips, seeds, image) or _chequered(strips) or _squared(strips)):
+    cut = _cut(image, candidates, float(widths.max()), slanted=ALIGNED not in found.warnings)
+    chosen = bool(settings.window) and len(seeds) <= 2
+    strips = _first(cut, np.inf if chosen else _MOST_SITE_TEXTURE)
+    even = [strip for strip in strips if chosen or strip.roughness < _MOST_TEXTURE]
+    cross = _chequered(strips) if len(even) < MOST_STRIPS else []
+    if not (used := cross or _filling(even, seeds, image) or _squared(even)):
         return found
+    others = (s for s in chain(strips, cut) if s and s not in used and s.roughness < _MOST_TEXTURE)
     faults = [each for each in found.warnings if each in (ALIGNED, CLIPPED)]
-    target = measure_strips(strips, core, (found.kernel, found.deviations), settings, faults)
-    if target.edges and any(target.edges.assumed) and not any(found.edges.assumed):
-        return found
-    return target
+    target = measure_strips(used, core, (found.kernel, found.deviations), settings, faults, others)
+    return found if _shows_less(target, found) else target
+
+
+def _shows_less(target: Finding, found: Finding) -> bool:
+    """Whether a target lacks an axis that the other edges show, or is softer than they are."""
+    assert target.edges and found.edges
+    if any(target.edges.assumed) and not any(found.edges.assumed):
+        return True
+    own, theirs = (figures(each.kernel, RATIO)["fwhm"] for each in (target, found))
+    outnumbered = found.edges.count >= ENOUGH_EDGES + target.edges.count
+    return bool(outnumbered and (own > _SOFTER * theirs).all())
 
 
 def _cornered(pooled: Pooled, seeds: Sequence[Segment]) -> list[Segment]:
@@ -71,13 +82,11 @@ def _cornered(pooled: Pooled, seeds: Sequence[Segment]) -> list[Segment]:
     return [seeds[n] for n in np.flatnonzero(clear & meets[:, clear].any(1)).tolist()]
 
 
-def _even_strips(
-    image: Image, seeds: Sequence[Segment], sigma: float, *, chosen: bool
-) -> list[Strip]:
-    """Of the longest edges, those with even ground on both sides. A `chosen` one may be rough."""
+def _cut(
+    image: Image, seeds: Sequence[Segment], sigma: float, *, slanted: bool
+) -> Iterator[Strip | None]:
+    """Each edge's strip, longest first, or None if it has no clear ground on both sides."""
     tried: list[Segment] = []
-    strips: list[Strip] = []
-    misses = 0
     for seed in sorted(seeds, key=lambda seed: -seed.length):
         if any(each.holds(seed) for each in tried):
             continue
@@ -85,14 +94,19 @@ def _even_strips(
         if segment and any(each.holds(segment) for each in tried):
             continue
         tried.append(segment or seed)
-        strip = segment and cleared(image, segment, sigma, None)
-        if strip and (strip.roughness < _MOST_TEXTURE or chosen):
-            strips.append(strip)
-        else:
-            misses += 1
-        if misses == _MOST_MISSES or len(strips) == MOST_STRIPS:
+        if not slanted or is_slanted(segment or seed):
+            yield segment and cleared(image, segment, sigma, None)
+
+
+def _first(strips: Iterator[Strip | None], most_roughness: float) -> list[Strip]:
+    """As many as one fit takes, unless too many turn out to be rough."""
+    kept: list[Strip] = []
+    for tried, strip in enumerate(strips, 1):
+        if strip and strip.roughness < most_roughness:
+            kept.append(strip)
+        if tried - len(kept) == _MOST_MISSES or len(kept) == MOST_STRIPS:
             break
-    return strips
+    return kept
 
 
 def _filling(strips: list[Strip], seeds: Sequence[Segment], image: Image) -> list[Strip]:
@@ -142,4 +156,5 @@ def _squared(strips: list[Strip]) -> list[Strip]:
         )
         if built and sum(lengths) > sum(strip.segment.length for strip in best):
             best = group
-    return best
+    # On a chart of many squares, each may be turned by another angle.
+    return strips if best and len(strips) == MOST_STRIPS else best

@@ -15,7 +15,7 @@ from blurid.runtime.diagnostics import Diagnostic
 from blurid.runtime.errors import InputError
 from blurid.single_image.drawn.clearing import cleared
 from blurid.single_image.drawn.finding import gaussian
-from blurid.single_image.drawn.straight import LEAST_SLANT, MOST_STRIPS, measure_strips
+from blurid.single_image.drawn.straight import MOST_STRIPS, is_slanted, measure_strips
 from blurid.single_image.drawn.tracing import Segment, traced
 from blurid.single_image.findings import Finding, each_band
 from blurid.single_image.image import Image
@@ -74,7 +74,7 @@ def _find(image: Image, settings: Settings) -> Finding | None:
             strips.append(strip)
     if not strips:
         return None
-    slanted = [s for s in strips if abs(s.segment.normal).min() > np.sin(LEAST_SLANT)]
+    slanted = [strip for strip in strips if is_slanted(strip.segment)]
     warnings += [_ALIGNED] * (not slanted)
     if min(strip.roughness for strip in strips) > _ROUGH:
         message = (
