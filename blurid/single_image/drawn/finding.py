@@ -26,6 +26,7 @@ _UNSETTLED = Diagnostic(
 _NEGLIGIBLE = 0.002  # Of the light. The window is cut down until this much lies outside.
 _MOST_OUTSIDE = 0.05
 _DIFFRACTED = 0.1  # Over r, the light beyond r pixels of a lens that just resolves its pixels.
+_RESOLVING = 0.6  # The σ of such a lens. The tails of a wider blur reach as much further.
 _MAIN, _MIXED = 12, 16  # The deviations that are principal components, and draws from the rest.
 
 
@@ -66,7 +67,7 @@ def finding_of(drawn: Drawn, size: tuple[int, int] | None, **facts: Any) -> Find
         warnings=[CRAMPED] * bool(cramped) + [_UNSETTLED] * (not drawn.converged) + warnings,
         **facts,
     )
-    return with_unseen(finding, basis.reach, float(unseen))
+    return with_unseen(finding, basis.reach / max(basis.core / _RESOLVING, 1), float(unseen))
 
 
 def with_unseen(finding: Finding, reach: float, hinted: float = 0.0) -> Finding:

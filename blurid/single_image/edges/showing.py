@@ -21,7 +21,10 @@ def segments(pooled: Pooled) -> list[Segment]:
         normal /= np.linalg.norm(normal)
         first, last = points[np.argsort(points @ (normal[::-1] * [-1, 1]))[[0, -1]]]
         length = float(np.linalg.norm(last - first)) + 2 * steps.patches.radius
-        found.append(Segment((first + last) / 2, normal, length))
+        # Distortion bends a long edge away from its chord.
+        offsets = points - (first + last) / 2
+        bulge = offsets[np.linalg.norm(offsets, axis=1).argmin()] @ normal
+        found.append(Segment((first + last) / 2 + bulge * normal, normal, length))
     return found
 
 
