@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+import tifffile
+from scipy.ndimage import gaussian_filter
 from single_image.scenes import FARM, codes, measure, mtf_misses, write
 
 import blurid
@@ -29,6 +31,26 @@ def test_a_width_in_metres_follows_the_direction_among_oblong_pixels():
 def test_waves_are_not_taken_for_a_halo():
     fit = measure(-bridge(2, 100, waves=0.02), method="lines", width=2)
     assert mtf_misses(fit, OPTICS, 100).max() < 0.05
+
+
+def test_undulating_water_is_not_taken_for_a_halo():
+    swell = gaussian_filter(np.random.default_rng(2).standard_normal((90, 70)), 15)
+    swell *= 0.01 / swell.std()
+    assert mtf_misses(measure(bridge(2, waves=0.01) + swell, width=2), OPTICS, 7).max() < 0.02
+
+
+def test_a_soft_strip_with_sharp_things_on_it_is_no_line():
+    beach = straight(sensor((4, 4)), 7, 16, (90, 90))
+    with pytest.raises(blurid.InputError, match="no straight line"):
+        measure(exposed(beach * exposed(0.7 + 0 * beach, 12, 1), 200, 0), width=1.2)
+
+
+def test_a_bridge_over_real_water_is_found_beside_the_land(real_data):
+    coast = tifffile.imread(real_data / "sentinel2" / "B08.tif")[1200:1600, 1000:1500].astype(float)
+    coast[150:250, 350:450] += 1800 * straight(OPTICS, 8, 1.2, (100, 100))
+    fit = measure(coast, width=1.2)
+    assert (codes(fit), fit.bands[0].edges.count) == (["axis-assumed"], 1)
+    assert mtf_misses(fit, OPTICS, 8).max() < 0.04
 
 
 def test_auto_finds_a_wide_line_and_its_width():

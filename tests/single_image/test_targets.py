@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 from PIL import Image
 from scipy import ndimage
+from scipy.special import ndtr
 from single_image.scenes import codes, measure, mtf_misses
 
+from blurid.result.quality import FREQUENCIES
 from experiments.edges.scenes import farmland, sensor
 from experiments.edges.targets import chequered_site, exposed, haloed, mtf_of, normal_of, straight
 
@@ -40,8 +42,30 @@ def test_an_edge_that_wobbles_gives_its_mean_blur():
     assert mtf_misses(measure(exposed(image, 300, 0)), enlarged, 5).max() < 0.025
 
 
-def test_a_chequered_site_is_found_among_fields():
-    site = chequered_site(SKEWED, farmland(sensor((0.1, 0.1)), 1, 128), 28, 8)
+def test_an_edge_that_distortion_has_bent_is_still_a_target():
+    rows, columns = np.indices((200, 60))
+    edge = ndtr((columns - 17 - 0.09 * rows - 4e-4 * (rows - 100) ** 2) / 0.7)
+    fit = measure(exposed(edge, 200, 0))
+    assert codes(fit) == ["axis-assumed"]
+    assert fit.bands[0].fwhm[1] == pytest.approx(0.7 * 2.355, rel=0.02)
+
+
+def test_squares_that_differ_a_little_give_their_mean_and_a_row_for_every_edge(tmp_path):
+    points, chart = np.moveaxis(np.indices((150, 225)), 0, -1), 1.0
+    for n, middle in enumerate(37 + 75 * np.argwhere(np.ones((2, 3)))):
+        sides = [(points - middle) @ normal_of(5 + n / 2 + 90 * turn) for turn in range(4)]
+        chart -= ndtr((22 - np.array(sides)) / (0.68 + 0.008 * n)).prod(0)
+    vignetted = chart * (1 - 1e-5 * ((points - [75, 112]) ** 2).sum(-1))
+    fit = measure(exposed(vignetted, 300, 0), table=tmp_path / "t.csv")
+    assert fit.warnings == []
+    true = np.exp(-2 * (np.pi * 0.7 * FREQUENCIES) ** 2)
+    assert abs(fit.bands[0].mtf - true).max() < 0.025
+    assert len((tmp_path / "t.csv").read_text().splitlines()) == 1 + 24
+
+
+@pytest.mark.parametrize("grey", [0, 0.3])
+def test_a_chequered_site_is_found_among_fields(grey):
+    site = chequered_site(SKEWED, farmland(sensor((0.1, 0.1)), 1, 128), 28, 8, grey)
     fit = measure(exposed(site, 100, 0))
     assert (fit.warnings, fit.bands[0].edges.target, fit.bands[0].edges.count) == ([], True, 4)
     assert max(mtf_misses(fit, SKEWED, degrees).max() for degrees in (8, 98)) < 0.02

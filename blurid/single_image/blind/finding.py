@@ -82,6 +82,7 @@ def _find(image: Image, settings: Settings, device: torch.device) -> Finding:
             kurtosis=kurtosis,
             cut=cut,
             overlaid=any(tile.overlaid for tile in fitted),
+            burnt=float(np.mean([tile.burnt for tile in fitted])),
         ),
         tiles=[tile.window for tile in fitted],
     )

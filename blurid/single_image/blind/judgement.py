@@ -14,6 +14,7 @@ _LEAST_AGREEMENT = 0.85
 _LEAST_EXPLAINED = 0.5
 _LEAST_KURTOSIS = 4.2
 _MOST_CUT = 0.05
+_MOST_BURNT = 0.12  # Real shakes come out well with 4% of the pixels clipped, and badly with 15%.
 _SOFTNESS_DOUBT = 0.2  # In pixels² of variance, on each axis.
 _WIDTH_DOUBT = 0.06
 _FINENESS = 4
@@ -48,7 +49,12 @@ def deviations(kernel: Array, witnesses: Sequence[Array]) -> Array:
         difference = np.subtract(*aligned(witness, kernel))
         top, left = np.subtract(difference.shape, kernel.shape) // 2
         seen = difference[top : top + kernel.shape[0], left : left + kernel.shape[1]]
-        moves.append(seen / np.sqrt(len(witnesses)))
+        moves.append(seen)
+    # One part may have few edges, and stray for that. The kernel had those of the other too.
+    precisions = np.array([1 / max((move**2).sum(), 1e-30) for move in moves])
+    moves = [
+        move * (own / precisions.sum()) ** 0.5 for move, own in zip(moves, precisions, strict=True)
+    ]
     if not witnesses:
         moves.append(kernel * np.where(kernel >= np.median(kernel[kernel > 0]), -0.5, 0.5))
     for axis, side in enumerate(kernel.shape):
@@ -67,8 +73,12 @@ def warnings(
     kurtosis: float,
     cut: float,
     overlaid: bool = False,
+    burnt: float = 0.0,
 ) -> list[Diagnostic]:
-    """`kurtosis` is of the deblurred gradients, and `cut` what the kernel's window leaves out."""
+    """`kurtosis` is of the deblurred gradients, and `cut` what the kernel's window leaves out.
+
+    `overlaid` and `burnt` are as a tile has them.
+    """
     found = []
     scores = [agreement(witness, kernel) for witness in witnesses]
     if r_squared < _LEAST_EXPLAINED:
@@ -120,6 +130,12 @@ def warnings(
             "left out; if they are part of the scene, the blur varies, so choose a part by --window"
         )
         found.append(Diagnostic("overlay", message))
+    if burnt > _MOST_BURNT and kernel.max() < SHARP_PEAK:
+        message = (
+            f"{burnt:.0%} of what was measured is clipped highlights, which hide the strongest "
+            "edges, so the kernel may be poor; choose a part with fewer by --window"
+        )
+        found.append(Diagnostic("edges-clipped", message))
     if cut > _MOST_CUT:
         message = f"{cut:.0%} of the blur lies outside the kernel; give a larger --size"
         found.append(Diagnostic("window-too-small", message))

@@ -48,11 +48,20 @@ def overlaid(pixels: Array) -> Mask:
         marks &= steps > _ABRUPT * _ranges(pixels, _NEARBY)
         # A mark is a stroke. Lone pixels are hot, or chance.
         marks &= ndimage.uniform_filter(marks.astype(float), _NEARBY) * _NEARBY**2 > _NEARBY - 1.5
-    if not marks.any() or (marks := _grown(marks, _RIM + 1)).mean() > _MOST_MARKED:
+    if not marks.any() or (marks := _completed(marks, pixels)).mean() > _MOST_MARKED:
         return np.zeros(pixels.shape, bool)
     ranges = _ranges(pixels, 3)
     flat = ranges <= np.median(ranges) / 4
     return np.asarray(ndimage.binary_propagation(marks, mask=marks | _grown(flat, 1)))
+
+
+def _completed(marks: Mask, pixels: Array) -> Mask:
+    """With the smoothed letters and the ringing beside them, which show only in finer detail."""
+    marks, bends = _grown(marks, _RIM), abs(ndimage.laplace(pixels))
+    if (others := bends[~_grown(marks, _NEARBY) & np.isfinite(bends)]).size:
+        fine = _grown(bends > _STEEP * np.quantile(others, 0.9), _RIM)
+        marks = ndimage.binary_propagation(marks, mask=marks | fine)
+    return _grown(marks, 1)
 
 
 def _steps(pixels: Array) -> Array:

@@ -27,6 +27,8 @@ class Tile(NamedTuple):
     unit: float
     overlaid: bool = False
     """Whether a stamp or a frame was left out."""
+    burnt: float = 0.0
+    """The share that was left out for clipped highlights."""
 
 
 class Choice(NamedTuple):
@@ -58,8 +60,10 @@ def _cleaned(window: Window, pixels: NDArray[np.float64]) -> Tile | None:
     """The tile without overlays and clipped lights, unless they are all that it has."""
     marks = overlays.overlaid(pixels)
     rest = np.where(marks, np.nan, pixels)
-    if tile := _tile(window, np.where(overlays.clipped(rest), np.nan, rest)):
-        return tile._replace(overlaid=bool(marks.any()))
+    clipped = overlays.clipped(rest)
+    if tile := _tile(window, np.where(clipped, np.nan, rest)):
+        bright = pixels > pixels[np.isfinite(tile.pixels)].mean()
+        return tile._replace(overlaid=bool(marks.any()), burnt=float(np.mean(clipped & bright)))
     return _tile(window, pixels)
 
 

@@ -90,7 +90,7 @@ def outline_of(image: Image, segment: Segment, scale: float, width: float | None
 
 
 def _sharper(residuals: Array, model: Array, under: NDArray[np.bool_]) -> float:
-    """The squared slopes of the residuals `under` a line, less those beside it, over the model's."""
+    """The residuals' squared slopes `under` a line, less those beside it, over the model's."""
     left, own = (np.sum(np.square(np.gradient(each)), 0) for each in (residuals, model))
     on, beside = (np.isfinite(left) & each for each in (under, ~under))
     if not on.any() or not beside.any():

@@ -45,13 +45,16 @@ def exposed(scene: Array, snr: float, seed: int, texture: float = 0.0) -> Array:
     return np.asarray(0.3 + scene + noise / snr + texture * grain / grain.std())
 
 
-def chequered_site(optics: Optics, ground: Array, side: float, degrees: float) -> Array:
-    """Four squares of this `side`, 0 and 1 in turn, amid a `ground` that is blurred with them."""
+def chequered_site(
+    optics: Optics, ground: Array, side: float, degrees: float, grey: float = 0.0
+) -> Array:
+    """Four squares of this `side`, 1, 0, 1 and `grey`, amid a `ground`, all blurred together."""
     shape, normal = np.multiply(ground.shape, _FINE), normal_of(degrees)
     points = np.moveaxis(np.mgrid[: shape[0], : shape[1]], 0, -1) - shape / 2
     one, other = points @ normal, points @ (normal[::-1] * [1, -1])
     inside = (0.5 + _FINE * side - np.maximum(abs(one), abs(other))).clip(0, 1)
     board = (1 + (2 * one).clip(-1, 1) * (2 * other).clip(-1, 1)) / 2
+    board += grey * (1 - board) * (one > other)
     scene = inside * board + (1 - inside) * np.kron(ground, np.ones((_FINE, _FINE)))
     down, across = fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1])
     drawn = np.sinc(np.hypot(down, across))  # Drawing has blurred each border by one fine pixel.

@@ -6,6 +6,7 @@ import runpy
 import numpy as np
 import pytest
 from cli.in_process import assert_refused, invoke
+from PIL import Image, ImageDraw, ImageFont
 from scipy.ndimage import gaussian_filter
 from skimage import data
 from support import ROOT, convolve, scene
@@ -13,6 +14,7 @@ from support import ROOT, convolve, scene
 import blurid
 from blurid.cli.deblur import deblur
 from blurid.cli.measure import measure
+from blurid.single_image.blind import overlays
 from experiments.blind.cases import aligned_psnr, defocus, levin, peak_correlation, shake
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -81,6 +83,15 @@ def test_a_stamp_and_a_frame_are_left_out_and_named():
     assert peak_correlation(fit.kernel.numpy(), HOOK) > 0.85
 
 
+def test_a_faint_caption_with_smooth_letters_is_masked_whole():
+    ink = Image.new("L", (128, 128))
+    ImageDraw.Draw(ink).text((6, 100), "2009/06/21 14:35", 255, ImageFont.load_default(14))
+    ink, soft = np.array(ink) / 255, gaussian_filter(SHARP, 3)
+    marks = overlays.overlaid(soft * (1 - ink) + 0.9 * ink)
+    assert marks[ink > 0].all() and marks.mean() < 0.4
+    assert not overlays.overlaid(soft).any()
+
+
 def test_clipped_lamps_are_left_out():
     lamps = np.zeros(SHARP.shape)
     lamps[20::45, 25::40] = 150
@@ -111,8 +122,9 @@ def test_each_band_of_a_window_has_its_own_kernel_of_the_size_given():
         (np.hstack([SHAKEN, convolve(SHARP, np.eye(11)[::-1] / 11, 0.01)]), {}, "other parts"),
         (np.pad([[1.0]], 32), {}, "too little of the image"),
         (SHAKEN, {"size": 7}, "larger --size"),
+        (SHAKEN.clip(max=np.quantile(SHAKEN, 0.8)), {}, "clipped highlights"),
     ],
-    ids=["noise", "no edges", "two blurs", "one point", "cut"],
+    ids=["noise", "no edges", "two blurs", "one point", "cut", "burnt"],
 )
 def test_a_doubtful_kernel_comes_with_a_warning(image, options, cause):
     with pytest.warns(blurid.BluridWarning) as issued:

@@ -90,6 +90,13 @@ def test_a_sharp_witness_casts_doubt_on_a_point_with_a_faint_trail():
     assert "part of the image is sharp" in warning.message
 
 
+def test_one_witness_that_strays_does_not_set_the_errors():
+    kernel, near, far = (gaussian((15, 15), (s, 2)) for s in (2, 2.2, 0.6))
+    both, one = (judgement.deviations(kernel, each)[:2] for each in ([near, far], [near, near]))
+    assert np.linalg.norm(one) == pytest.approx(np.linalg.norm(near - kernel), rel=0.01)
+    assert np.linalg.norm(one) < np.linalg.norm(both) < 1.42 * np.linalg.norm(one)
+
+
 def test_agreement_allows_for_a_shift_between_taps():
     moved = gaussian((13, 15), centre=(1.9, -0.8))
     assert judgement.agreement(moved, gaussian((11, 11))) == pytest.approx(1, abs=1e-3)
