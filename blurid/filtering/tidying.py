@@ -37,8 +37,19 @@ def tidied(taps: Array, name: str) -> tuple[Array, tuple[Uncertainty, ...]]:
             f"the spot is cut out, centred and scaled to sum to 1; {_AS_IT_IS}",
         )
     known = (Uncertainty(np.array([[0, *[error] * 25]] * 2)) for error in errors.max((0, 1)))
+    if not levels and min(taps.shape[-2:]) > _LONG_SIDE and _is_picture(taps):
+        raise InputError(
+            f"{name} is {taps.shape[-2]} x {taps.shape[-1]} and does not fall off towards its "
+            f"edges, so it looks like an image; give the kernel, or {_AS_IT_IS}"
+        )
     small = not levels and max(taps.shape[-2:]) <= _LONG_SIDE
     return taps if small else trimmed(taps), tuple(known) if levels else ()
+
+
+def _is_picture(taps: Array) -> bool:
+    """Whether the rim is about as bright as the rest, and is not that of a box blur."""
+    rim = np.concatenate([taps[..., [0, -1], :], taps[..., [0, -1]].mT], -1)
+    return bool(np.ptp(taps) and np.median(rim) > taps.mean() / 3 > 0)
 
 
 def trimmed(taps: Array) -> Array:

@@ -135,7 +135,7 @@ def _kernels_under(
     return torch.stack([field.at(row, column)[band] for row, column in middles])
 
 
-def _taper(shape: tuple[int, int]) -> Tensor:
+def taper(shape: tuple[int, int]) -> Tensor:
     down, across = (torch.hann_window(length + 2, periodic=False)[1:-1] for length in shape)
     return torch.outer(down, across)
 
@@ -146,9 +146,9 @@ def _periodogram(values: Tensor, valid: Tensor, passed: Tensor) -> tuple[Array, 
     Defects of any shape have power where the blur passes least. An excerpt is left out if it has
     more there than the others' noise explains, and more than even a field of stars could have.
     """
-    taper = _taper((values.shape[-2], values.shape[-1]))
-    means = values.flatten(1) @ taper.flatten() / taper.sum()
-    spectra = torch.fft.rfft2((values - means[:, None, None]).mul_(taper))
+    window = taper((values.shape[-2], values.shape[-1]))
+    means = values.flatten(1) @ window.flatten() / window.sum()
+    spectra = torch.fft.rfft2((values - means[:, None, None]).mul_(window))
     powers = spectra.real.square().addcmul_(spectra.imag, spectra.imag).flatten(1)
     stopped = passed <= passed.quantile(0.1)
     leak = float(passed[stopped].mean() / passed.mean())
@@ -156,7 +156,7 @@ def _periodogram(values: Tensor, valid: Tensor, passed: Tensor) -> tuple[Array, 
     sound = ~(faint > _NOISIEST * faint.quantile(0.5) + 2 * leak * powers.mean(1))
     power: Tensor = (sound.float() @ powers).reshape(passed.shape)
     seen = torch.from_numpy(valid[sound].numpy().sum(0, np.int32))
-    return (power.double() / (seen * taper.square()).sum()).numpy(), spectra[sound]
+    return (power.double() / (seen * window.square()).sum()).numpy(), spectra[sound]
 
 
 def passed_under_taper(taps: Array, shape: tuple[int, int]) -> Array:
@@ -174,9 +174,9 @@ def passed_under_taper(taps: Array, shape: tuple[int, int]) -> Array:
 @lru_cache(16)
 def _waves(count: int, length: int) -> NDArray[np.complex128]:
     """The Fourier transform of `count` lags, each weighed by the taper's overlap with itself."""
-    lags, taper = np.fft.ifftshift(np.arange(count) - count // 2), np.hanning(length + 2)[1:-1]
+    lags, window = np.fft.ifftshift(np.arange(count) - count // 2), np.hanning(length + 2)[1:-1]
     overlap = np.interp(
-        lags, np.arange(1 - length, length), np.correlate(taper, taper, "full"), 0, 0
+        lags, np.arange(1 - length, length), np.correlate(window, window, "full"), 0, 0
     )
     phases = -2j * np.pi * np.outer(np.fft.fftfreq(length), lags)
     return np.asarray(np.exp(phases) * overlap / overlap[0])

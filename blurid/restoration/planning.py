@@ -1,6 +1,7 @@
 """Settling how each band is restored: its survey, the check of its kernel, and its method."""
 
 import logging
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import NamedTuple
@@ -76,40 +77,50 @@ class Options:
     ) -> Restoration:
         """Settle how each band of `raster` is restored. `examined` is filled in for a report."""
         field = for_raster(on_blurred_grid(field, keep_shift=self.keep_shift), raster)
+        colours = 3 if raster.rgb and raster.bands >= 3 else 1
+        groups = [range(colours), *([band] for band in range(colours, raster.bands))]
         recipes, empty = {}, True
-        for band in range(raster.bands):
-            if (found := self._examine(raster, band, field)) is None:
-                continue
-            empty = False
-            if examined is not None:
-                examined[band] = found
-            if found.verdict.finding.stray < 1:
-                recipes[band] = self._recipe(raster, band, field, found)
+        for group in groups:
+            for band, found in self._examine(raster, group, field).items():
+                _tell(raster, band, found)
+                empty = False
+                if examined is not None:
+                    examined[band] = found
+                if found.verdict.finding.stray < 1:
+                    recipes[band] = self._recipe(raster, band, field, found)
         if empty:
             raise InputError(f"{raster.name} has no valid pixels; check its nodata value and mask")
         return Restoration(raster, field, recipes, device)
 
-    def _examine(self, raster: Raster, band: int, field: KernelField) -> Examined | None:
-        scale, number = abs(raster.scales[band]), raster.number(band)
-        noise = None if self.noise is None else float(self.noise) / scale
+    def _examine(
+        self, raster: Raster, bands: Iterable[int], field: KernelField
+    ) -> dict[int, Examined]:
+        """Of those that have valid pixels. They are restrained alike, or edges would be fringed."""
+        surveys = {band: seen for band in bands if (seen := self._survey(raster, band, field))}
+
+        def judge(band: int, stray: float = 0) -> Verdict:
+            if self.trust_kernel:
+                return Verdict(Finding(), surveys[band].model)
+            known = field.uncertainties[band] if field.uncertainties else None
+            return judged(surveys[band], known, abs(raster.scales[band]), stray)
+
+        verdicts = {band: judge(band) for band in surveys}
+        most = max((each.finding.stray for each in verdicts.values()), default=0)
+        return {
+            band: Examined(surveys[band], each if each.finding.stray == most else judge(band, most))
+            for band, each in verdicts.items()
+        }
+
+    def _survey(self, raster: Raster, band: int, field: KernelField) -> Survey | None:
+        noise = None if self.noise is None else float(self.noise) / abs(raster.scales[band])
         saturation = raster.saturation if self.saturation is None else self.saturation
-        if (seen := survey(raster, band, field, noise, saturation)) is None:
-            return None
-        verdict = Verdict(Finding(), seen.model)
-        if not self.trust_kernel:
-            verdict = judged(
-                seen, field.uncertainties[band] if field.uncertainties else None, scale
+        seen = survey(raster, band, field, noise, saturation)
+        if seen and self.saturation is not None and self.saturation <= seen.limits.low:
+            raise InputError(
+                f"saturation must be above the darkest value of {raster.name}, "
+                f"{seen.limits.low:g}, got {self.saturation:g}"
             )
-        name = (raster.band_names and raster.band_names[band]) or number
-        _log.info(
-            "band %s: noise %.3g, clipped at %s; log likelihood of the kernel over any smooth blur "
-            "%.1f, and of the change to it %.1f",
-            *(name, verdict.model.noise * verdict.model.contrast * scale, seen.limits.clip),
-            *(verdict.support, verdict.evidence),
-        )
-        notes = verdict.diagnostics()
-        announce(note.about(number, name if raster.bands > 1 else None) for note in notes)
-        return Examined(seen, verdict)
+        return seen
 
     def _recipe(self, raster: Raster, band: int, field: KernelField, found: Examined) -> Recipe:
         grid = torch.from_numpy(found.verdict.finding.applied(field.taps[:, :, band].numpy()))
@@ -123,6 +134,20 @@ class Options:
             iterations = self.iterations or _best_iterations(kernels, replace(model, stray=None))
             method = RichardsonLucy(iterations, _black(raster, band, kernels, model))
         return Recipe.choose(grid, model, Restrained(method), found.survey.limits)
+
+
+def _tell(raster: Raster, band: int, found: Examined) -> None:
+    (seen, verdict), number = found, raster.number(band)
+    name = (raster.band_names and raster.band_names[band]) or number
+    noise = verdict.model.noise * verdict.model.contrast * abs(raster.scales[band])
+    clipping = "not clipped" if seen.limits.clip is None else f"clipped at {seen.limits.clip:g}"
+    _log.info(
+        "band %s: noise %.3g, %s; log likelihood of the kernel over any smooth blur %.1f, "
+        "and of the change to it %.1f",
+        *(name, noise, clipping, verdict.support, verdict.evidence),
+    )
+    notes = verdict.diagnostics()
+    announce(note.about(number, name if raster.bands > 1 else None) for note in notes)
 
 
 def _best_iterations(kernels: Tensor, model: BandModel) -> int:

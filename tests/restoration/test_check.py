@@ -165,6 +165,37 @@ def test_a_flat_corner_is_a_collar_only_if_it_stands_apart(step, expected):
     assert said == expected
 
 
+def test_sharp_text_is_not_smoothed_away_as_noise():
+    page = data.page().astype(float)
+    with codes() as said:
+        assert np.array_equal(deblur(page, bell(1.2)), page)
+    assert said == ["kernel-contradicted"]
+
+
+def test_loud_smooth_noise_is_still_removed():
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(256, 256)), 0.6)
+    blurred = convolve(SCENES[0], bell(2.5)) + 0.3 * noise / noise.std()
+    with codes() as said:
+        restored = deblur(blurred, bell(2.5))
+    assert rms(restored - SCENES[0]) < 0.75 * rms(blurred - SCENES[0]) and said == []
+
+
+def test_the_colours_of_a_picture_are_restrained_alike():
+    planes = [convolve(data.astronaut()[:256, 100:356, n] * 1.0, bell(2.5), 1) for n in range(3)]
+    planes[2] = data.astronaut()[:256, 100:356, 2]
+    picture = Image.fromarray(np.dstack(planes).clip(0, 255).astype("u1"))
+    with codes() as said:
+        assert np.array_equal(deblur(picture, bell(2.5)), picture)
+    assert set(said) == {"kernel-contradicted"}
+
+
+def test_an_image_is_refused_as_a_kernel_and_so_is_a_saturation_below_it():
+    with pytest.raises(blurid.InputError, match="looks like an image"):
+        deblur(bell(1.2), SCENES[0])
+    with pytest.raises(blurid.InputError, match="above the darkest value"):
+        deblur(SCENES[0], bell(1.2), saturation=-1)
+
+
 def test_each_band_is_judged_on_its_own():
     bands = np.stack([convolve(SCENES[2], bell(sigma), 0.01) for sigma in (1.7, 1.1)])
     with pytest.warns(blurid.BluridWarning, match="^band 2: .*too wide") as caught:

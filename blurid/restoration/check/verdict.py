@@ -13,6 +13,7 @@ from blurid.restoration.check.phase import reversal_gain
 from blurid.restoration.check.risk import least_risk
 from blurid.restoration.check.scoring import CELLS, Scorer, any_shape, polar
 from blurid.restoration.check.search import ODDS, Outcome, distance, search
+from blurid.restoration.check.stationarity import uneven_noise
 from blurid.restoration.likelihood import AXES
 from blurid.restoration.periodogram import Survey, passed_under_taper
 from blurid.restoration.regridding import centroids
@@ -26,6 +27,7 @@ _TOO_WIDE = 0.2  # The chance of that, for a kernel that no sound pair vouches f
 _RESCALING_ERROR = 0.05  # Of a kernel at a width that the image chose, relative to its norm.
 _LOW, _ROUGHLY = 0.15, 1.5  # A periodogram's floor is about this factor above this quantile.
 _WITH_OUTLIERS = 1.5  # A fit drops the worst residuals, and aliases are worst along edges.
+_UNEVEN = 0.1  # Of the contrast. The error of JPEG is uneven too, and reaches 0.08 at quality 70.
 _SPARSER = 0.01  # What a turn must gain. The asymmetry of a scene's own blur gives less.
 
 
@@ -36,16 +38,18 @@ class Verdict(NamedTuple):
     """The logarithm of the finding's likelihood over that of the kernel as it was given."""
     support: float = 0.0
     """The same over that of any smooth blur."""
+    blind: bool = False
+    """Whether the kernel was guessed from one image."""
 
     def diagnostics(self) -> list[Diagnostic]:
-        if self.finding.widths != (1, 1) and not self.evidence:
+        if self.finding.widths != (1, 1) and self.finding.stray < 1 and not self.evidence:
             message = (
                 "the image cannot tell the kernel from a narrower one, and too wide a kernel would "
                 f"ruin it, so the kernel is used at {self.finding.widths[0]:.0%} of its width; "
                 "pass --trust-kernel to use it as it is"
             )
             return [Diagnostic("kernel-width-unconfirmed", message)]
-        if self.finding.stray and not self.evidence and self.support >= -ODDS:
+        if self.blind and self.finding.stray and not self.evidence and self.support >= -ODDS:
             left = "all" if self.finding.stray == 1 else f"{self.finding.stray:.0%}"
             message = (
                 "the kernel is a blind estimate with a large error, and the image's spectrum does "
@@ -56,8 +60,14 @@ class Verdict(NamedTuple):
         return self.finding.diagnostics()
 
 
-def judged(survey: Survey, known: Uncertainty | None, scale: float) -> Verdict:
-    """Check a band's kernel. `known` is from its fit, and `scale` takes stored values to true."""
+def judged(survey: Survey, known: Uncertainty | None, scale: float, stray: float = 0) -> Verdict:
+    """Check a band's kernel.
+
+    Args:
+        known: What its fit knows.
+        scale: Takes stored values to true ones.
+        stray: The least share of the scene to leave as it is.
+    """
     shape, plain = survey.shape, survey.model
     if min(shape) < 16 * AXES:
         return Verdict(Finding(), plain)
@@ -74,7 +84,9 @@ def judged(survey: Survey, known: Uncertainty | None, scale: float) -> Verdict:
     elif not _stray_share(outcome, known):
         vouched = known and known.residuals is not None and not known.flagged
         finding, model = least_risk(scorer, outcome.best, survey, 0 if vouched else _TOO_WIDE)
-    finding = finding._replace(stray=_stray_share(outcome, known))
+    if _takes_scene_for_noise(survey, finding, model):
+        stray = 1
+    finding = finding._replace(stray=max(stray, _stray_share(outcome, known)))
     if finding.stray < 1 and _is_reversed(survey, finding, model):
         finding = finding._replace(turn=finding.turn._replace(reversed=True))
 
@@ -87,7 +99,7 @@ def judged(survey: Survey, known: Uncertainty | None, scale: float) -> Verdict:
     if finding.stray or (power / (power + passed + noise / scene)).max() > _SLIGHT:
         down, across = np.rint(centroids(taps.mean(0))).astype(int).tolist()
         model = replace(model, stray=Stray(finding.stray, power, shape, (down, across)))
-    return Verdict(finding, model, outcome.evidence, outcome.support)
+    return Verdict(finding, model, outcome.evidence, outcome.support, bool(known and known.guessed))
 
 
 def _stray_share(outcome: Outcome, known: Uncertainty | None) -> float:
@@ -103,6 +115,13 @@ def _stray_share(outcome: Outcome, known: Uncertainty | None) -> float:
         chance = max(chance, unearned * (unearned > 1 - _NEARLY_ALL))
     share = max(finding.stray, float(chance) * (chance > _SLIGHT))
     return 1.0 if share > _NEARLY_ALL else share
+
+
+def _takes_scene_for_noise(survey: Survey, finding: Finding, model: BandModel) -> bool:
+    if survey.noise is not None or not any(model.colour) or model.noise < _UNEVEN:
+        return False
+    uneven = uneven_noise(survey, finding.reshaped(survey.taps), model)
+    return uneven > _UNEVEN**2 + survey.least_noise**2
 
 
 def _is_reversed(survey: Survey, finding: Finding, model: BandModel) -> bool:
