@@ -45,6 +45,12 @@ from blurid.runtime.outputs import check_output
 @flag("Outputs", "--json", "as_json", is_flag=True, help="Print one JSON object, not a summary.")
 @flags_of(Settings)
 @mask_option
+@flag(
+    "Inputs",
+    "--variance",
+    type=SOURCE,
+    help="BLURRED's noise variance, pixel by pixel; none drops a FITS file's own.",
+)
 @flag("Running", "--checkpoint", type=FILE, help="Save progress here, and resume from it.")
 @flag("Running", "--workers", type=int, default=0, help="More threads that only read, ahead.")
 @device_option

@@ -2,12 +2,11 @@
 
 import math
 from functools import lru_cache
-from itertools import product
+from itertools import product, repeat
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import conv2d
 
 from blurid.convolution.pixels import Pixels
 from blurid.runtime.devices import batch_bytes
@@ -47,8 +46,9 @@ def correlate(x: Pixels, y: Pixels, weights: Tensor | None, margin: int) -> Corr
     if gpu:
         return _correlate(x, y, weights, margin, down, across, blocks)
     at_once = max(batch_bytes(x.stored.device) // (8 * (2 * channels + 1) * down[1] * across[1]), 1)
-    groups = zip(x.split(at_once), y.split(at_once), strict=True)
-    found = [_correlate(*group, weights, margin, down, across, at_once) for group in groups]
+    own = weights.split(at_once) if weights is not None and weights.ndim > 2 else repeat(weights)
+    groups = zip(x.split(at_once), y.split(at_once), own, strict=False)
+    found = [_correlate(*group, margin, down, across, at_once) for group in groups]
     return Correlations(*map(torch.cat, zip(*found, strict=True)))
 
 
@@ -99,59 +99,6 @@ def _correlate(
     lines = torch.fft.fft(total, dim=-2, norm="forward")[..., : fft_rows - rows + 1, :]
     lags = torch.fft.irfft(lines.conj_physical(), fft_columns)[..., : fft_columns - columns + 1]
     return Correlations(lags, sums, energy)
-
-
-def convolve(image: Tensor, kernel: Tensor, stride: int = 1) -> Tensor:
-    """``convolve2d(image, kernel, "valid")[::stride, ::stride]``, a cache-sized tile at a time.
-
-    `image` may have leading axes.
-    """
-    batch, reach = image.shape[:-2], [side - 1 for side in kernel.shape]
-    sides = [side - lag for side, lag in zip(image.shape[-2:], reach, strict=True)]
-    (rows, fft_rows), (columns, fft_columns) = (
-        tiling(*lengths, 1, image.is_cuda) for lengths in zip(sides, kernel.shape, strict=True)
-    )
-    corners = list(product(range(0, sides[0], rows), range(0, sides[1], columns)))
-    full, shape = image.new_empty(*batch, *sides), (*batch, fft_rows, fft_columns)
-    at_once = max(batch_bytes(image.device) // (image.itemsize * math.prod(shape)), 1)
-    tiles = image.new_empty(min(at_once, len(corners)), *shape)
-    spectrum = torch.fft.rfft2(kernel, (fft_rows, fft_columns), norm="forward")
-    for at in range(0, len(corners), at_once):
-        some = corners[at : at + at_once]
-        for tile, (top, left) in zip(tiles, some, strict=False):
-            _paste(tile, image[..., top : top + fft_rows, left : left + fft_columns])
-        spectra = torch.fft.rfft2(tiles[: len(some)]).mul_(spectrum)
-        results = torch.fft.irfft2(spectra, shape[-2:], norm="forward")
-        for result, (top, left) in zip(results[..., reach[0] :, reach[1] :], some, strict=True):
-            target = full[..., top : top + rows, left : left + columns]
-            target.copy_(result[..., : target.shape[-2], : target.shape[-1]])
-    return full[..., ::stride, ::stride]
-
-
-def convolve_sparsely(image: Tensor, kernel: Tensor, stride: int) -> Tensor:
-    """`convolve`, for a stride so long that transforms would mostly make outputs to be dropped.
-
-    The image is cut into squares of that side and the kernel too. One convolution pairs them all,
-    and each output is the sum of a few of the results.
-    """
-    outputs = [(n - side) // stride + 1 for n, side in zip(image.shape, kernel.shape, strict=True)]
-    down, across = (-(-side // stride) for side in kernel.shape)
-    pieces = _fitted(kernel.flip(0, 1), down * stride, across * stride)
-    pieces = (
-        pieces.view(down, stride, across, stride).transpose(1, 2).reshape(-1, 1, stride, stride)
-    )
-    squares = _fitted(image, stride * (outputs[0] + down - 1), stride * (outputs[1] + across - 1))
-    pairs = conv2d(squares[None], pieces, stride=stride)
-    plane, pitch, step = pairs.stride()
-    steps = (across * plane + pitch, plane + step, pitch, step)
-    return pairs.as_strided((down, across, *outputs), steps).sum(0).sum(0)
-
-
-def _fitted(image: Tensor, rows: int, columns: int) -> Tensor:
-    """`image`, cut or filled out with zeros to this shape."""
-    fitted = image.new_empty(rows, columns)
-    _paste(fitted, image[:rows, :columns])
-    return fitted
 
 
 @lru_cache(maxsize=256)

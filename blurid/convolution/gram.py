@@ -14,16 +14,15 @@ named b count blocks, c counts phases, i runs down their window and j across it,
 rows that row i is paired with in `Packed` moments.
 """
 
-import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from blurid.convolution.correlation import correlate, tiling
+from blurid.convolution.correlation import correlate
 from blurid.convolution.edges import corner_sums, edge_sums
-from blurid.convolution.outline import Outline, Size
+from blurid.convolution.outline import Outline
 from blurid.convolution.packed import Packed, Packing, places_of
 from blurid.convolution.pixels import Pixels
 from blurid.runtime.arrays import is_narrow
@@ -55,13 +54,6 @@ def exact_moments(x: Pixels, y: Pixels, outline: Outline, packing: Packing) -> P
     total, count = totals[:, -1], torch.zeros_like(energy).add_(outline.count)
     sides[..., taps:] = torch.stack([energy, total, total, count], 1).view(-1, 2, 2)
     return Packed(half.view(blocks, *packing.shape), sides, packing)
-
-
-def whole_tiles(side: float, size: Size, stride: int) -> Size:
-    """The least block of at least `side` outputs each way that wastes no part of a transform."""
-    rows, columns = Packing(size, stride).window
-    down, across = (tiling(1 << 16, lags, stride**2)[0] for lags in (rows, 2 * columns - 1))
-    return down * math.ceil(side / down), across * math.ceil(side / across)
 
 
 def _split_phases(x: Pixels, outputs: Sequence[int], packing: Packing) -> Pixels:

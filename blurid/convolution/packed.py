@@ -6,8 +6,7 @@ packed moments add, and travel between processes, as any tensor does.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -17,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from blurid.convolution.outline import Size
-from blurid.optim.moments import Implicit, Moments, reciprocal
+from blurid.optim.moments import Moments
 from blurid.runtime.devices import allocate, batch_bytes, upload
 
 
@@ -82,22 +81,11 @@ class Packed:
     packing: Packing
 
     @staticmethod
-    def zeros(packing: Packing, like: Tensor, *batch: int) -> "Packed":
-        shapes = packing.shape, (2, packing.taps + 2)
-        half, sides = (allocate(like, *batch, *shape, zeroed=True) for shape in shapes)
-        return Packed(half, sides, packing)
-
-    @staticmethod
     def of(moments: Moments, packing: Packing) -> "Packed":
         table = moments.table
         _, own, paired, _ = places_of(packing, table.device)
         half = table[..., own[:, :, None], paired[:, None]]
         return Packed(half.contiguous(), table[..., -2:, :].clone(), packing)
-
-    @staticmethod
-    def stack(members: "Sequence[Packed]", axis: int = 0) -> "Packed":
-        halves, sides = [m.half for m in members], [m.sides for m in members]
-        return Packed(torch.stack(halves, axis), torch.stack(sides, axis), members[0].packing)
 
     def unpacked(self) -> Moments:
         _, own, paired, _ = places_of(self.packing, self.half.device)
@@ -117,36 +105,13 @@ class Packed:
         return self.sides.shape[:-2]
 
     @property
-    def count(self) -> Tensor:
-        return self.sides[..., 1, -1]
-
-    @property
-    def means(self) -> Tensor:
-        """Those of x and then of y."""
-        return self.sides[..., 1, :-1] * reciprocal(self.count)[..., None]
-
-    def map(self, change: Callable[[Tensor], Tensor]) -> "Packed":
-        """With a linear `change` made along the leading axes."""
-        return replace(self, half=change(self.half), sides=change(self.sides))
+    def trace(self) -> Tensor:
+        """That of Σ x xᵀ."""
+        real = places_of(self.packing, self.half.device).own < self.packing.taps
+        return self.half.diagonal(dim1=-2, dim2=-1).where(real, 0).sum((-2, -1))
 
     def __getitem__(self, index: Any) -> "Packed":
-        return self.map(lambda part: part[index])
-
-    def to(self, device: torch.device) -> "Packed":
-        return self.map(lambda part: part.to(device))
-
-    def sum(self, axis: int = 0) -> "Packed":
-        def summed(part: Tensor) -> Tensor:
-            if part.shape[axis] == 1:
-                return part.squeeze(axis)
-            return torch.sum(part, axis, out=allocate(part, *part.select(axis, 0).shape))
-
-        return self.map(summed)
-
-    def add_(self, other: "Packed", alpha: float = 1.0) -> "Packed":
-        self.half.add_(other.half, alpha=alpha)
-        self.sides.add_(other.sides, alpha=alpha)
-        return self
+        return Packed(self.half[index], self.sides[index], self.packing)
 
     def pull(self, rows: Tensor) -> Tensor:
         """``rows @ gram``, for `rows` shaped (..., M, N)."""
@@ -157,21 +122,3 @@ class Packed:
         shares = torch.cat([part.transpose(-3, -2) for part in parts], -1).flatten(-2)
         total = shares.new_zeros(*shares.shape[:-1], self.packing.taps + 1)
         return total.scatter_add_(-1, written.flatten().expand_as(shares), shares)[..., :-1]
-
-    def times(self, rows: Tensor) -> Tensor:
-        """``rows @ table``, for `rows` shaped (..., M, N + 2)."""
-        first = self.pull(rows[..., :-2]) + rows[..., -2:] @ self.sides[..., :-2]
-        return torch.cat([first, rows @ self.sides.mT], -1)
-
-    def implicit(self, *, centred: bool) -> Implicit:
-        """What an MM step needs, with no table built. Fitting `centred` moments fits an offset."""
-        cross, sums = self.sides[..., 0, :-2], self.sides[..., 1:, :-2]
-        if not centred:
-            return Implicit(self.pull, cross, self.count)
-        means = self.means[..., None]
-
-        def pull(rows: Tensor) -> Tensor:
-            return self.pull(rows).addcmul_(rows @ means[..., :-1, :], sums, value=-1)
-
-        cross = cross.addcmul(sums[..., 0, :], means[..., -1, :], value=-1)
-        return Implicit(pull, cross, self.count)

@@ -19,7 +19,8 @@ from blurid.estimation.sweep.cluster import join
 from blurid.estimation.sweep.supervision import Callback, Progress
 from blurid.optim.potentials import Potential
 from blurid.rasters.opening import Source, files_of
-from blurid.result.fit import Fit, StoredMoments, with_diagnostics
+from blurid.rasters.variance import NO_VARIANCE
+from blurid.result.fit import Fit, StoredMoments
 from blurid.runtime.devices import memory_advice
 from blurid.runtime.diagnostics import announce, noting
 from blurid.runtime.errors import InputError
@@ -51,6 +52,7 @@ def estimate(
     saturation: float | None = None,
     mask: Source | None = None,
     mask_kind: str | None = None,
+    variance: Source | None = None,
     ratio: int | None = None,
     align: bool = True,
     screen: bool | None = None,
@@ -96,12 +98,16 @@ def estimate(
         if cluster.rank:
             output = report = difference = None
         state = None if checkpoint is None else cluster.own(Path(checkpoint))
-        inputs = files_of(sharp, blurred, mask, reference_mtf)
+        inputs = files_of(sharp, blurred, mask, variance, reference_mtf)
         check_outputs(
             (output, difference), (report,), overwrite=overwrite, inputs=inputs, checkpoint=state
         )
+        if variance is None and not settings.screen:  # A file's own is a correction like the rest.
+            variance = NO_VARIANCE
         with noting() as notes:
-            pair, images = stack.enter_context(open_inputs(sharp, blurred, mask, settings, "none"))
+            pair, images = stack.enter_context(
+                open_inputs(sharp, blurred, mask, settings, variance)
+            )
         run = Run(
             cluster=cluster,
             checkpoint=state,
@@ -111,8 +117,7 @@ def estimate(
             mapped=cluster.first(report is not None),
         )
         with memory_advice("a smaller --block-size, --size or --grid"):
-            fit, sweep = run.estimate(pair, images, settings)
-        fit = with_diagnostics(fit, notes + fit.diagnostics)
+            fit, sweep = run.estimate(pair, images, settings, notes)
         if output is not None:
             fit.save(output, overwrite=overwrite)
         if difference is not None:
@@ -146,7 +151,7 @@ def refit(
         )
     parsed = Settings.parse(prior)
     settings = replace(scene.settings, **{name: getattr(parsed, name) for name in prior})
-    with own_settings(), threads_for(scene.layout.size):
+    with own_settings(), threads_for(scene.layout.size, exact=scene.folds.half is not None):
         fit = fit_scene(scene, settings)
     announce(fit.diagnostics)
     return fit

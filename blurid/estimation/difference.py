@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from blurid.convolution.correlation import convolve
-from blurid.estimation.equations import Equations
+from blurid.estimation.equations import Equations, Units
 from blurid.estimation.sweep.blocks import Sweep
 from blurid.rasters.base import Patch, Window
 from blurid.rasters.writing import write_raster
@@ -30,16 +29,15 @@ def write_difference(path: PathLike, fit: Fit, sweep: Sweep) -> None:
     def subtract(window: Window) -> tuple[Window, Patch]:
         tile = images.read(window, footprint)
         planes = []
-        for band, band_plan in enumerate(sweep.plan.bands):
-            equations = Equations.of(tile, band, footprint, band_plan.units)
-            (x_scale, x_offset), (y_scale, y_offset) = images.calibration(band)
-            sharp = torch.from_numpy(np.asarray(equations.filled, float) * x_scale + x_offset)
-            left = np.asarray(equations.blurred, float) * y_scale + y_offset
+        for band in range(len(fit.bands)):
+            stored = [
+                Units(-offset / scale, 1 / scale) for scale, offset in images.calibration(band)
+            ]
+            equations = Equations.of([tile], band, footprint, (stored[0], stored[1]), torch.float64)
+            left = equations.y[0].numpy()
             for share, kernel, offset in _models(fit, band, window):
-                left -= share * (convolve(sharp, kernel, footprint.stride).numpy() + offset)
-            planes.append(
-                left if equations.usable is None else np.where(equations.usable, left, np.nan)
-            )
+                left -= share * (equations.predicted(kernel)[0].numpy() + offset)
+            planes.append(np.where(equations.mask[0], left, np.nan))
         return window, Patch(np.stack(planes), None)
 
     with closing(map_ahead(subtract, windows)) as tiles:

@@ -4,12 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from blurid.convolution.correlation import convolve
+from blurid.convolution.products import Products
 from blurid.estimation.equations import Equations
-from blurid.estimation.plan.sampling import pick_tiles
-from blurid.estimation.solve.figures import normalised
+from blurid.estimation.plan.sampling import pick_tiles, usable_in
 from blurid.estimation.sweep.blocks import Sweep
 from blurid.rasters.loader import Plane, Tile
+from blurid.result.assembly import normalised
 from blurid.result.fit import Fit
 from blurid.result.illustrations import Illustrations
 from blurid.result.quality import Array
@@ -40,15 +40,18 @@ def _crops(fit: Fit, sweep: Sweep, band: int, kernel: Tensor) -> dict[str, Array
     stride = footprint.stride
 
     def detail(tile: Tile) -> float:
-        equations = Equations.of(tile, band, footprint, band_plan.units)
-        _, _, weights, residuals = band_plan.condition(equations)
-        kept = residuals.counts * weights
-        return float((kept * np.sqrt(residuals.texture)).sum() * kept.mean() ** 2)
+        equations = Equations.of([tile], band, footprint, band_plan.units)
+        kept = equations.counts * band_plan.model.weigh(equations).robust
+        return float((kept * equations.texture.sqrt()).sum() * kept.mean() ** 2)
 
     tile = max(pick_tiles(sweep.images, footprint, max(_CROP_SIDE // stride, 32), 4), key=detail)
     sharp, blurred = map(_true_values, tile.band(band), sweep.images.calibration(band))
-    usable = Equations.of(tile, band, footprint, band_plan.units).usable
-    again = convolve(torch.from_numpy(np.nan_to_num(sharp)), kernel, stride).numpy()
+    usable = usable_in(tile, band, footprint)
+    again = (
+        Products(torch.from_numpy(np.nan_to_num(sharp)), footprint.size, stride)
+        .forward(kernel)
+        .numpy()
+    )
     top, left = (max((side - 1) // 2 - (stride - 1) // 2, 0) for side in footprint.size)
     sharp = sharp[top:, left:][: stride * blurred.shape[0], : stride * blurred.shape[1]]
     return {

@@ -5,14 +5,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-import torch
+from torch import Tensor
 
-from blurid.convolution.spectra import welch
-from blurid.estimation.equations import Equations, Units
+from blurid.estimation.equations import Units
 from blurid.estimation.inputs import layout_of
-from blurid.estimation.limits import LARGE_TAPS, threads_for
+from blurid.estimation.limits import threads_for
 from blurid.estimation.plan.planning import Plan, make_plan
-from blurid.estimation.plan.sampling import pick_tiles, stack
 from blurid.estimation.plan.summary import systematics_of
 from blurid.estimation.settings import Settings
 from blurid.estimation.solve.assembly import fit_scene
@@ -27,9 +25,11 @@ from blurid.rasters.pair import Pair
 from blurid.result.absolute import reference_for
 from blurid.result.fit import Fit
 from blurid.result.layout import Layout
-from blurid.result.measurement import Measurement
-from blurid.runtime.devices import return_freed_memory
+from blurid.runtime.devices import keep_freed_memory
+from blurid.runtime.diagnostics import Diagnostic
 from blurid.runtime.errors import InputError
+
+_MOST_KEPT_PIXELS = 1 << 21
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +43,11 @@ class Run:
     workers: int
     mapped: bool
 
-    def estimate(self, pair: Pair, images: Images, settings: Settings) -> tuple[Fit, Sweep]:
+    def estimate(
+        self, pair: Pair, images: Images, settings: Settings, notes: list[Diagnostic]
+    ) -> tuple[Fit, Sweep]:
+        """`notes` are the warnings that opening the images gave."""
+        keep_freed_memory()
         cluster, checkpoint, saved = self.cluster, None, None
         images = replace(images, device=cluster.device)
         if self.checkpoint or cluster.size > 1:
@@ -62,53 +66,43 @@ class Run:
                 plan = make_plan(pair, images, settings)
         plan = cluster.first(plan)
         assert plan is not None
-        _make_room(plan, images)
         state = saved[1] if saved and saved[0] == plan else SweepState.blank(plan, cluster.device)
         layout = layout_of(pair, images, plan.geometry, plan.region, settings)
         for band in range(len(plan.bands)):  # A kernel file that does not suit is refused now.
             reference_for(settings.reference_mtf, layout, band)
 
-        sweep = Sweep(plan.prepared(images), plan, settings, state, mapped=self.mapped)
+        sweep = Sweep(
+            plan.prepared(images), plan, settings, state, mapped=self.mapped, workers=self.workers
+        )
+        scene, order = (
+            _scene_moments(sweep, layout, notes),
+            cluster.share(sweep.dataset.shuffled(settings.seed)),
+        )
         # The ranks' errors are independent, so each may stop that much sooner.
         tolerance = settings.tolerance and settings.tolerance * cluster.size**0.5
         progress = self.progress and cluster.rank == 0
-        supervisor = Supervisor(checkpoint, self.callback, progress, self.workers, tolerance)
-        supervisor.run(sweep, cluster.share(sweep.dataset.shuffled(settings.seed)))
-        cluster.reduce(state)
-        _make_room(plan, images)
+        with threads_for(layout.size, exact=plan.exact):
+            Supervisor(
+                sweep, scene, checkpoint, self.callback, progress, tolerance, self.mapped
+            ).run(order)
+            cluster.reduce(state)
 
-        scene = _scene_moments(sweep, layout)
-        dropped = state.maps.dropped() if settings.screen else None
-        with threads_for(layout.size):
-            fit = fit_scene(scene, settings, running=state.h, dropped=dropped)
+            def again(band: int, lines: Tensor) -> Tensor:
+                return cluster.total(sweep.again([n for n in order if state.done[n]], band, lines))
+
+            pixels = math.prod(plan.region[2:]) * plan.geometry.ratio**2 * len(plan.bands)
+            if pixels <= _MOST_KEPT_PIXELS and state.folds.half is None:
+                scene = replace(scene, kept=sweep.kept())
+            dropped = state.maps.dropped() if settings.screen else None
+            fit = fit_scene(scene, settings, again=again, dropped=dropped)
         counts = {"blocks": state.blocks, "total_blocks": len(plan.slots)}
         origin = fit.origin | counts | {"block_size": list(plan.block)}
         cluster.wait()
-        bands = [_with_spectrum(fit, sweep, n) for n in range(len(fit.bands))]
-        return replace(fit, origin=origin, bands=bands), sweep
+        return replace(fit, origin=origin), sweep
 
 
-def _with_spectrum(fit: Fit, sweep: Sweep, band: int) -> Measurement:
-    footprint, plan, found = sweep.dataset.footprint, sweep.plan.bands[band], fit.bands[band]
-    sample = stack(pick_tiles(sweep.images, footprint, 128, 3), footprint, 8)
-    left = plan.condition(Equations.of(sample, band, footprint, plan.units))
-    usable = torch.tensor(left.plain.usable if left.plain.usable is not None else True)
-    power = welch(errors := left.residuals.errors, usable.expand_as(errors), 32)
-    if power is None or not power.any():
-        return found
-    return replace(found, residual_spectrum=(power * found.noise**2 / power.mean()).tolist())
-
-
-def _make_room(plan: Plan, images: Images) -> None:
-    """For the tables of a large window, give up what the last stage has left in memory."""
-    if math.prod(plan.geometry.size) > LARGE_TAPS:
-        for raster in (images.sharp, images.blurred):
-            if not raster.costly:
-                raster.close()  # A later read opens it again.
-        return_freed_memory()
-
-
-def _scene_moments(sweep: Sweep, layout: Layout) -> SceneMoments:
+def _scene_moments(sweep: Sweep, layout: Layout, notes: list[Diagnostic]) -> SceneMoments:
+    """They share the tensors of the sweep's state, so they grow with it."""
     plan, images, state = sweep.plan, sweep.images, sweep.state
     units = []
     for band, band_plan in enumerate(plan.bands):
@@ -119,7 +113,8 @@ def _scene_moments(sweep: Sweep, layout: Layout) -> SceneMoments:
             )
         )
         units.append((x, y))
-    names = [[images.sharp.name, images.blurred.name]]
-    known = [systematics_of(plan, band, x.spread) for band, (x, _) in enumerate(units)]
-    plain = state.plain if plan.whitened else None
-    return SceneMoments(state.folds, units, layout, sweep.settings, names, known, plain)
+    names, exact = [[images.sharp.name, images.blurred.name]], state.folds.half is not None
+    known = [systematics_of(plan, n, x.spread, exact=exact) for n, (x, _) in enumerate(units)]
+    return SceneMoments(
+        state.folds, state.plain, units, layout, sweep.settings, names, [notes], known
+    )

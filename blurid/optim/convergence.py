@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from blurid.optim.hessian import Hessian
+from blurid.optim.iterative import IterativeHessian
 from blurid.optim.majorant import Majorant
-from blurid.optim.moments import Quadratic
+from blurid.optim.moments import Implicit, Quadratic
 from blurid.optim.penalty import Penalty, Term, Touch
 from blurid.runtime.devices import upload
 
@@ -16,6 +17,7 @@ _BOLD_ROUNDS = 12
 _STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05, 0.0)
 _JITTER, _MOST_RETRIES = 1e-15, 7
 _NUDGE = 1e-7
+_FORCING = 0.1  # The share of its residual that an iterative Newton step may leave.
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Solution:
     h: Tensor
     converged: Tensor
     """Whether each member of the batch met the tolerance."""
-    hessian: Hessian
+    hessian: Hessian | IterativeHessian
     """F's Hessian near h."""
 
     def member(self, index: int) -> "Solution":
@@ -35,7 +37,7 @@ class Solution:
 
 
 def converge(
-    data: Quadratic,
+    data: Quadratic | Implicit,
     penalty: Penalty,
     start: Tensor,
     *,
@@ -47,8 +49,9 @@ def converge(
 ) -> Solution:
     """Minimise F from `start`, for every member of the batch together.
 
-    Each round factorises the Hessian, moves along the Newton direction as far as lowers F, and
-    takes an MM step in the subspace of that move and the preconditioned gradient. The constraint
+    Each round moves along the Newton direction as far as lowers F, and takes S3MG's step in the
+    subspace of the preconditioned gradient, h and that move. The preconditioner is the Hessian's
+    Cholesky factor, or if the `data` are `Implicit`, its diagonal among the cosines. The constraint
     is kept by an active set: unknowns that went negative are held at zero, and held ones that the
     gradient pulls up are released. Doing both at once is quick but can cycle, so later rounds
     never raise F, and release nothing until a move meets no bound.
@@ -61,8 +64,10 @@ def converge(
     floor = _floor(nonnegative, start)
     h, free, blocked = start if floor is None else start.maximum(floor), None, None
     majorant = Majorant(data, penalty, h)
+    h = h.expand_as(majorant.gradient)
     bends = [_Bend(*each, warm) for each in zip(penalty.terms, majorant.touches, strict=True)]
-    rounds, retries = 1, 0
+    kind = IterativeHessian if isinstance(data, Implicit) else Hessian
+    rounds, retries, forcing = 1, 0, tolerance if most_rounds == 1 else _FORCING
     jitter: Tensor | float = _JITTER
     while True:
         gradient, settled = majorant.gradient, None
@@ -72,8 +77,8 @@ def converge(
         else:
             free = torch.where(blocked.any(-1, keepdim=True), free & ~blocked, wanted)
             settled = (free == wanted).all(-1)
-        hessian, failed = Hessian.of(majorant, [bend.weights() for bend in bends], free, jitter)
-        newton = hessian.solve(gradient.unsqueeze(-2)).squeeze(-2).neg_()
+        hessian, failed = kind.of(majorant, [bend.weights() for bend in bends], free, jitter)
+        newton = hessian.solve(gradient.unsqueeze(-2), forcing).squeeze(-2).neg_()
         converged = newton.norm(dim=-1) <= tolerance * h.norm(dim=-1)
         if slack:
             converged |= (newton * gradient).sum(-1) > -2 * slack
@@ -98,9 +103,9 @@ def converge(
                 moved = h.where((moved < floor).any(-1, keepdim=True), moved)
             return Solution(moved, converged, hessian)
         ahead = majorant.at(moved, majorant.gram_h + gram_move)
-        downhill = hessian.solve(ahead.gradient.unsqueeze(-2))
+        downhill = hessian.precondition(ahead.gradient.unsqueeze(-2))
         del hessian  # The next round needs its memory.
-        move = move + ahead.descend(torch.cat([downhill, move.unsqueeze(-2)], -2))[0]
+        move = move + ahead.descend(torch.cat([downhill, torch.stack([h, move], -2)], -2))[0]
         if rounds >= _BOLD_ROUNDS:
             move, blocked = _feasible_move(majorant, move, floor)
         going = ~converged.unsqueeze(-1)
@@ -149,7 +154,9 @@ class _Bend:
         pull = before.weights * touch.residual
         if self.lean is not None:
             pull += (self.swing * (touch.residual - before.residual).unsqueeze(-2)).sum(-1)
-        bound = torch.maximum(touch.weights * touch.length, pull.norm(dim=-1, keepdim=True))
+        bound = torch.maximum(
+            touch.weights * touch.length, pull.square().sum(-1, keepdim=True).sqrt_()
+        )
         lean = pull / bound.clamp_(min=1e-300)
         self.lean = lean if self.lean is None else lean.where(going, self.lean)
 

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from blurid.optim.linalg import cholesky, cholesky_solve
@@ -56,13 +55,11 @@ class Hessian:
         free, kept = (None if part is None else part[index] for part in (self.free, self.kept))
         return Hessian(self.factor[index], free, kept)
 
-    def whitened(self, rows: Tensor) -> Tensor:
-        """The free part of `rows` (..., M, N), in units whose dot product is the inverse's."""
-        rows = self._reduced(rows)
-        return torch.linalg.solve_triangular(self.factor, rows.mT, upper=False).mT  # type: ignore[no-any-return]
+    def precondition(self, rows: Tensor) -> Tensor:
+        return self.solve(rows)
 
-    def solve(self, rows: Tensor) -> Tensor:
-        """`rows` (..., M, N) times the inverse, with zeros for the held unknowns."""
+    def solve(self, rows: Tensor, tolerance: float = 0.0) -> Tensor:
+        """`rows` (..., M, N) times the exact inverse, with zeros for the held unknowns."""
         solved = cholesky_solve(self.factor, self._reduced(rows))
         if self.kept is None:
             return solved

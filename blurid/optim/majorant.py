@@ -1,6 +1,6 @@
 """The quadratic that touches F at h from above, and its minimum over a subspace."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from functools import partial
 
@@ -43,10 +43,17 @@ class Majorant:
         self.touches = [term.touch(h) for term in penalty.terms]
         self.gradient, self.weights = penalty.add_gradient(self.misfit_gradient, h, self.touches)
 
-    def step(self, moves: Tensor, *, full: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+    def step(
+        self,
+        moves: Tensor,
+        *,
+        full: bool = False,
+        precondition: Callable[[Tensor], Tensor] | None = None,
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """One step of S3MG: the new h, the new `moves`, and ``gram @ h``.
 
         The subspace is that of ∇F, h and the latest `moves` (..., memory, N), or the `full` space.
+        `precondition` turns the gradient first.
         """
         gradient, h = self.gradient, self.h
         if h.shape != gradient.shape:
@@ -55,7 +62,10 @@ class Majorant:
             inverse = torch.linalg.pinv(self.curvature(), rtol=RANK_TOLERANCE, hermitian=True)
             directions = gradient.unsqueeze(-2) @ inverse
         else:
-            directions = torch.cat([gradient.unsqueeze(-2), h.unsqueeze(-2), moves], -2)
+            downhill = (
+                precondition(gradient.unsqueeze(-2)) if precondition else gradient.unsqueeze(-2)
+            )
+            directions = torch.cat([downhill, h.unsqueeze(-2), moves], -2)
         # A gradient that is only rounding error would walk h along the null space of a singular R.
         steep = _length(gradient) > _length(self.cross) * self.scale * RANK_TOLERANCE
         move, gram_move = self.descend(directions * steep.unsqueeze(-1))

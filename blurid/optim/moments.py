@@ -41,6 +41,10 @@ class Implicit:
     pull: Callable[[Tensor], Tensor]
     cross: Tensor
     count: Tensor
+    spectrum: Tensor | None = None
+    """If the unknowns are an image: the diagonal of `gram` among its cosines, shaped like it."""
+    members: "Sequence[Implicit]" = ()
+    """Those of a batch, if they differ."""
 
 
 @dataclass(frozen=True)

@@ -174,6 +174,34 @@ class Differences(Stencil):
         super().__init__(torch.from_numpy(places), torch.from_numpy(values), rows * columns)
 
 
+class KernelDifferences(Differences):
+    """Those of an image that is zero beyond its edges, by slices, which suit a large one."""
+
+    def __init__(self, shape: tuple[int, int], order: int) -> None:
+        super().__init__(shape, order)
+        self.shape, self.order = shape, order
+        self._roots = [math.sqrt(math.comb(order, down)) for down in range(order + 1)]
+
+    def apply(self, h: Tensor) -> Tensor:
+        (rows, columns), order = self.shape, self.order
+        image = torch.nn.functional.pad(h.unflatten(-1, self.shape), (order,) * 4)
+        groups = h.new_empty(*h.shape[:-1], order + 1, rows + order, columns + order)
+        for down, (group, root) in enumerate(zip(groups.unbind(-3), self._roots, strict=True)):
+            part = image[..., : rows + order, : columns + 2 * order - down]
+            torch.mul(part.diff(order - down), root, out=group)
+            image = image.diff(dim=-2) if down < order else image
+        return groups.flatten(-2).mT
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        (rows, columns), order = self.shape, self.order
+        groups, total = z.mT.unflatten(-1, (rows + order, columns + order)).unbind(-3), None
+        for down in range(order, -1, -1):
+            part = groups[down][..., order - down :, down:].diff(order - down) * self._roots[down]
+            total = part if total is None else total.diff(dim=-2).add_(part)
+        assert total is not None
+        return torch.mul(total.flatten(-2), (-1) ** order)
+
+
 def _partial(order: int, down: int, i: int, j: int) -> float:
     """The weight of pixel (i, j) in the difference taken `down` times down and the rest across."""
     binomials = math.comb(down, i) * math.comb(order - down, j)

@@ -199,7 +199,7 @@ def _as_ridge(ridge: Any) -> Scale:
 
 
 def _magnitude(z: Tensor) -> Tensor:
-    return z.abs() if z.shape[-1] == 1 else torch.linalg.vector_norm(z, dim=-1, keepdim=True)
+    return z.abs() if z.shape[-1] == 1 else z.square().sum(-1, keepdim=True).sqrt()
 
 
 def _moved(owner: T, device: torch.device) -> T:

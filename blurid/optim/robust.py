@@ -17,8 +17,7 @@ def hampel(squares: Values, limit: Any) -> Values:
     They are 1 up to `limit`, which noise should seldom pass. Then the weighted square stays at
     the limit, as far as twice that, and from there it falls to nothing at four times the limit.
     """
-    excess = (squares / limit).clip(min=1)
-    weights: Values = (2 - excess / 2).clip(0, 1) / excess
+    weights: Values = (2 - squares / limit / 2).clip(0, 1) / (squares / limit).clip(min=1)
     return weights
 
 

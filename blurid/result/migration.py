@@ -18,7 +18,7 @@ _CODES = {
     "is unlike the blurred one": "mix-advised",
     "of the detail differs": "unlike-detail",
     "differ by more than a blur": "unlike-detail",
-    "parts of the scene disagree": "blur-varies",
+    "parts of the scene disagree": "parts-disagree",
     "is not measurable above": "not-measurable",
     "borrow": "cells-borrow",
     "too little texture": "little-texture",

@@ -69,8 +69,8 @@ def padded(
 def magnified(array: Either, factor: int) -> Either:
     """With each value repeated over a square."""
     if _is_tensor(array):
-        squares = array[..., None, :, None].expand(*array.shape[:-1], factor, -1, factor)
-        return squares.flatten(-4, -3).flatten(-2)
+        lines = array[..., None].expand(*array.shape, factor).flatten(-2)
+        return lines.unsqueeze(-2).expand(*lines.shape[:-1], factor, -1).flatten(-3, -2)
     return array.repeat(factor, 1).repeat(factor, 0)
 
 

@@ -25,19 +25,11 @@ def equations(packing, *batch):
 @cases
 def test_it_unpacks_to_the_table_and_multiplies_like_it(size, stride):
     z, packed = equations(Packing(size, stride), 2)
-    rows = np.random.default_rng(1).standard_normal((3, z.shape[-1]))
+    x = z[..., :-2]
+    rows = np.random.default_rng(1).standard_normal((3, x.shape[-1]))
     assert_allclose(packed.unpacked().table, z.mT @ z, atol=1e-12)
-    assert_allclose(packed.times(torch.tensor(rows)), rows @ z.mT @ z, atol=1e-11)
-    assert_allclose(packed.sum().unpacked().table, (z.mT @ z).sum(0), atol=1e-12)
-
-
-@cases
-def test_its_centred_products_are_those_of_the_centred_equations(size, stride):
-    z, packed = equations(Packing(size, stride))
-    x, y = z[:, :-2] - z[:, :-2].mean(0), z[:, -2] - z[:, -2].mean()
-    data, rows = packed.implicit(centred=True), torch.eye(x.shape[1], dtype=torch.float64)
-    assert_allclose(data.pull(rows), x.T @ x, atol=1e-11)
-    assert_allclose(data.cross, x.T @ y, atol=1e-11)
+    assert_allclose(packed.pull(torch.tensor(rows).expand(2, -1, -1)), rows @ x.mT @ x, atol=1e-11)
+    assert_allclose(packed.trace, np.square(x).sum((1, 2)))
 
 
 def test_a_large_window_takes_little_more_than_half():

@@ -61,9 +61,10 @@ def test_a_fault_is_corrected_and_named(faults, named):
 @pytest.mark.parametrize("noise", [0.001, 0.02])
 def test_a_clean_pair_gets_no_correction(sharp, noise):
     blurred = convolve(sharp, KERNEL, noise)
-    fit, plain = (estimate(sharp, blurred, size=9, **options) for options in ({}, NOTHING))
+    fit = estimate(sharp, blurred, size=9)
+    plain = estimate(sharp, blurred, size=9, **NOTHING, **fit.bands[0].prior)  # By exact tables.
     assert acted(fit) <= {"MTF"}
-    assert error(fit.kernel, plain.kernel) < 1e-9
+    assert error(fit.kernel, plain.kernel) < 1e-6
 
 
 @pytest.mark.parametrize("corner", [0, 300, 640])

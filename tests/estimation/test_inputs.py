@@ -205,9 +205,9 @@ class TestGeoreferenced:
             for options, cause in [
                 ({"size": 0}, "size must be"),
                 ({"size": "3x4x5"}, "size must be"),
-                ({"size": 101}, "limit is 6561"),
+                ({"size": 259}, "limit is 66049"),
                 ({"grid": 40}, "limit is 32"),
-                ({"size": 65, "grid": 32}, "GiB"),
+                ({"size": 65, "grid": 32, "lam": 0}, "GiB"),
                 ({"lam": -1}, "lambda must be"),
                 ({"delta": float("nan")}, "delta must be"),
                 ({"penalty": "hubber"}, "did you mean 'huber'"),

@@ -52,7 +52,8 @@ def test_a_checkpoint_of_a_gpu_resumes_on_the_cpu_and_its_moments_refit(gpu, tmp
 
 
 @pytest.mark.filterwarnings("ignore::blurid.BluridWarning")
-def test_a_gpu_is_asked_for_little():
+def test_a_gpu_is_asked_for_little(monkeypatch):
+    monkeypatch.setattr("blurid.estimation.run._MOST_KEPT_PIXELS", 0)  # As for a large pair.
     blurred = convolve(GROUND, gaussian((21, 21), (2.5, 1.8)), 0.02)
     blocks, stages = count(GROUND, blurred, size=21)
     assert stages["sweep"].launches <= 150 * blocks
@@ -76,7 +77,7 @@ def test_a_small_memory_makes_more_batches_and_the_same_kernel(tally, monkeypatc
     options = {"size": 9, "block_size": 70, "device": "cuda", **PRIOR}
     whole, waits = estimate(SHARP, CLOUDY, **options), tally.waits.total()
     tally.clear()
-    monkeypatch.setattr("blurid.estimation.sweep.batches.free_memory", lambda device: 40 << 20)
+    monkeypatch.setattr("blurid.estimation.sweep.measuring.free_memory", lambda device: 40 << 20)
     assert error(estimate(SHARP, CLOUDY, **options).kernel, whole.kernel) < 1e-8
     assert tally.waits.total() > waits
 

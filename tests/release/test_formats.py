@@ -61,12 +61,34 @@ def resumed(pair, checkpoint, folder, block_size):
     return fit
 
 
-def test_a_checkpoint_stopped_half_way_resumes_to_the_kernel_of_its_release(tmp_path):
-    fit = resumed("cloudy-pair.npy", "checkpoint-v1-half-way.npz", tmp_path, 30)
-    finished = FORMATS / "kernel-v1-resumed.tif"
-    assert error(fit.kernel, tifffile.imread(finished)) < 1e-7
-    assert fit.bands[0].dropped == stored_record(finished)["bands"][0]["dropped"] > 0
-    assert_holds(fit.bands[0].prior, stored_record(finished)["bands"][0]["prior"], 1e-5)
+def assert_within_a_quarter_error(fit, finished):
+    """The blocks that are left are weighed by today's model, so the kernel cannot be the same."""
+    stated = stored_record(finished)["bands"][0]["standard_errors"]["kernel"]
+    assert error(fit.kernel, tifffile.imread(finished)) < stated / 4
+
+
+@pytest.mark.parametrize(
+    ("checkpoint", "kernel"),
+    [("v1-half-way", "v1-resumed"), ("v3-release-half-way", "v2-release")],
+)
+def test_a_checkpoint_stopped_half_way_resumes_to_its_releases_kernel(checkpoint, kernel, tmp_path):
+    fit = resumed("cloudy-pair.npy", f"checkpoint-{checkpoint}.npz", tmp_path, 30)
+    assert_within_a_quarter_error(fit, finished := FORMATS / f"kernel-{kernel}.tif")
+    dropped = stored_record(finished)["bands"][0]["dropped"]
+    assert 0 < dropped <= fit.bands[0].dropped < 1.5 * dropped  # A cloud's rim now goes with it.
+
+
+def test_a_finished_checkpoint_gives_its_releases_kernel_under_that_prior(tmp_path):
+    state = shutil.copy(FORMATS / "checkpoint-v3-release-finished.npz", tmp_path)
+    fit = estimate(*np.load(FORMATS / "cloudy-pair.npy"), size=5, block_size=30, checkpoint=state)
+    released = blurid.load(FORMATS / "kernel-v2-release.tif")
+    assert error(blurid.refit(fit, **released.bands[0].prior).kernel, released.kernel) < 1e-7
+    assert fit.bands[0].dropped == released.bands[0].dropped > 0
+
+
+def test_the_warnings_of_an_older_kernel_file_get_their_codes():
+    fit = blurid.load(FORMATS / "kernel-v2-release-misfit.tif")
+    assert [(each.code, each.message) for each in fit.diagnostics] == [("misfit", *fit.warnings)]
 
 
 def test_a_corrected_kernel_keeps_its_corrections():
@@ -79,7 +101,7 @@ def test_a_corrected_kernel_keeps_its_corrections():
 def test_a_checkpoint_with_corrections_resumes_to_its_kernel(version, tmp_path):
     fit = resumed("faulty-pair.npy", f"checkpoint-v{version}-half-way.npz", tmp_path, 48)
     finished = FORMATS / "kernel-v2-resumed.tif"
-    assert error(fit.kernel, tifffile.imread(finished)) < 1e-4  # The filter is in single precision.
+    assert_within_a_quarter_error(fit, finished)
     assert_holds(
         fit.to_dict()["bands"][0]["corrections"],
         stored_record(finished)["bands"][0]["corrections"],

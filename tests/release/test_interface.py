@@ -6,6 +6,8 @@ import pytest
 from release.interface import breaks, describe
 
 RELEASES = sorted(Path(__file__).parent.glob("interface-*.json"))
+WIDENED = {"/python/measure/parameters/method/default: 'edges' became 'auto'"}
+"""`auto` measures edges wherever they could be measured before."""
 
 
 @pytest.fixture(scope="module")
@@ -15,7 +17,7 @@ def current():
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
 def test_nothing_released_is_gone_or_has_moved(release, current):
-    assert breaks(json.loads(release.read_text()), current) == []
+    assert set(breaks(json.loads(release.read_text()), current)) <= WIDENED
 
 
 def estimate_parameters(interface):

@@ -32,13 +32,27 @@ class Displacement:
         """The field on a lattice, (2, rows, columns)."""
         return self._basis(0, rows) @ self._knots @ self._basis(1, columns).T
 
-    def sources(self, axis: int, rows: Array, columns: Array) -> tuple[Array, Array]:
-        """Two thin matrices whose product is each place of a lattice less the field, on `axis`."""
+    def source_columns(self, rows: Array, columns: Array) -> tuple[Array, Array]:
+        """Two thin matrices whose product is each column of a lattice less the field."""
+        down, (_, across) = self._factors(rows, columns)
+        return np.c_[np.ones(len(rows)), down], np.r_[[columns], -across]
+
+    def source_rows(self, rows: Array, columns: Array) -> tuple[Array, Array]:
+        """The same for the rows, where the `columns` are sources that are yet to be moved.
+
+        Each takes the field of the place that it moves to, to first order about the middle row.
+        """
+        down, (_, across) = self._factors(rows, columns)
+        ahead = down[len(rows) // 2] @ across
+        here, beyond = (self._factors(rows, columns + ahead + step)[1][0] for step in (0, 1))
+        slope = down[len(rows) // 2] @ (beyond - here)
+        return np.c_[rows, down], np.r_[[np.ones(len(columns))], -here - slope * (across - ahead)]
+
+    def _factors(self, rows: Array, columns: Array) -> tuple[Array, Array]:
+        """`over` as a product, without the splines that miss these rows."""
         down = self._basis(0, rows)
         near = down.any(0)
-        across = self._knots[axis, near] @ self._basis(1, columns).T
-        firsts, seconds = (np.ones(len(rows)), columns) if axis else (rows, np.ones(len(columns)))
-        return np.c_[firsts, down[:, near]], np.r_[[seconds], -across]
+        return down[:, near], self._knots[:, near] @ self._basis(1, columns).T
 
     def at(self, places: Array) -> Array:
         """The field at some (row, column), shaped like them."""

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from blurid.convolution.interpolation import curvature
-from blurid.estimation.corrections.residuals import Bins, Residuals
+from blurid.estimation.equations import Equations
 from blurid.rasters.base import Window
 from blurid.result.quality import Array
 from blurid.runtime.arrays import typical
@@ -39,12 +39,18 @@ class Lighting:
 
     @staticmethod
     def learn(
-        residuals: Residuals, kept: Bins, places: tuple[Array, Array], extent: Window, level: float
+        equations: Equations,
+        h: Tensor,
+        kept: Tensor,
+        places: tuple[Array, Array],
+        extent: Window,
+        level: float,
     ) -> "Lighting | None":
         """From the gain in each bin that is `kept`. The bins lie at `places` of the sharp image."""
-        texture, shared = _beside_a_change_of_blur(residuals)
-        say = np.minimum(texture, typical(texture, residuals.telling)) * residuals.counts
-        if np.count_nonzero(known := say * kept > 0) < _LEAST_BINS:
+        texture, shared = _beside_a_change_of_blur(equations, h)
+        usual = typical(texture, equations.telling(equations.residuals(h)).numpy())
+        say = np.minimum(texture, usual) * equations.counts.numpy()
+        if np.count_nonzero(known := say * kept.numpy() > 0) < _LEAST_BINS:
             return None
         gains = shared[known] / texture[known]
         say = say[known] / say[known].sum()
@@ -71,19 +77,19 @@ class Lighting:
         return (values - self.level).mul_(factors.to(values).clamp_(*_RANGE)).add_(self.level)
 
 
-def _beside_a_change_of_blur(residuals: Residuals) -> tuple[Array, Array]:
+def _beside_a_change_of_blur(equations: Equations, h: Tensor) -> tuple[Array, Array]:
     """In each bin, the prediction's variance and its covariance with the blurred image.
 
     A wider blur lowers the contrast too. So the part that looks like one is left out of both.
     """
-    widening = residuals.predicted(curvature(residuals.kernel, 0) + curvature(residuals.kernel, 1))
-    own, predicted, seen = (
-        residuals.covariance(widening, other).astype(float)
-        for other in (widening, residuals.prediction, residuals.seen)
+    widening, prediction = map(equations.predicted, (curvature(h, 0) + curvature(h, 1), h))
+    pairs = [(widening, each) for each in (widening, prediction, equations.y)]
+    own, predicted, seen, texture, shared = (
+        equations.covariance(*pair).double().numpy()
+        for pair in (*pairs, (prediction, prediction), (prediction, equations.y))
     )
     share = predicted / np.maximum(own, 1e-30)
-    shared = residuals.covariance(residuals.prediction, residuals.seen) - share * seen
-    return (residuals.texture - share * predicted).clip(min=0), shared
+    return (texture - share * predicted).clip(min=0), shared - share * seen
 
 
 def _scaled(positions: ArrayLike, extent: Window, axis: int) -> Array:

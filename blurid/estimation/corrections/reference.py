@@ -110,11 +110,9 @@ class _Made(View):
         if (field := self._fields[band]) is None:
             return self._mixed(window, band, device)
         rows, columns = (window[axis] + np.arange(window[axis + 2], dtype=float) for axis in (0, 1))
-        left, width, across = _places(field.sources(1, rows, columns), device)
-        # The first pass works on the columns that the second reads, so it needs the field there.
-        read = left + np.arange(width)
-        ahead = field.over(rows[[len(rows) // 2]], read)[1, 0]
-        first, second = field.sources(0, rows, read + ahead)
+        left, width, across = _places(field.source_columns(rows, columns), device)
+        # The first pass works on the columns that the second reads.
+        first, second = field.source_rows(rows, left + np.arange(width, dtype=float))
         top, height, turned = _places((second.T, first.T), device)  # As the first pass reads them.
         down = turned.T
         values, valid = self._mixed(Window(top, left, height, width), band, device)

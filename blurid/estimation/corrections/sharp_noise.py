@@ -32,7 +32,8 @@ def correlation(colour: float, *, warped: bool, whitening: Whitening | None, str
         line = np.convolve(line, noise_correlation(2 * _LAGS).numpy(), "same")
     lags = torch.from_numpy(np.outer(line, line))[None, None]
     if whitening is not None:
-        taps = whitening.spread(stride).double()[None, None]
+        taps = lags.new_zeros(1, 1, *(stride * (n - 1) + 1 for n in np.shape(whitening.taps)))
+        taps[..., ::stride, ::stride] = lags.new_tensor(whitening.taps)
         margins = taps.shape[2] - 1, taps.shape[3] - 1
         lags = conv2d(conv2d(lags, taps, padding=margins), taps.flip(2, 3), padding=margins)
     return np.asarray(lags[0, 0].numpy())

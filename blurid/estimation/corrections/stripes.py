@@ -10,8 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from blurid.convolution.outline import Mask
-from blurid.estimation.corrections.residuals import BIN, Residuals
+from blurid.estimation.equations import BIN, Equations
 from blurid.result.quality import Array
 
 _APART = (3, 4, 5, 6)  # In bins. Little of a scene lines up with the pixels over such distances.
@@ -25,16 +24,16 @@ class Stripes(NamedTuple):
     horizontal: bool = False
 
     @staticmethod
-    def suspected(residuals: Residuals) -> "Stripes":
+    def suspected(equations: Equations) -> "Stripes":
         """In the sharp image. Straight roads and walls look the same."""
-        powers, needed = _powers(residuals.sharp, residuals.equations.usable)
+        powers, needed = _powers(equations.sharp, equations.mask)
         return Stripes(*(powers > needed).tolist())
 
-    def confirmed(self, residuals: Residuals) -> "Stripes":
+    def confirmed(self, equations: Equations, residuals: Tensor) -> "Stripes":
         """Those that the blurred image has unblurred, or lacks, by a kernel fitted without them."""
-        images = residuals.errors, residuals.sharp, residuals.seen, residuals.prediction
+        images = residuals, equations.sharp, equations.y, equations.y - residuals
         (left, needed), (sharp, _), (seen, _), (predicted, _) = (
-            _powers(image, residuals.equations.usable) for image in images
+            _powers(image, equations.mask) for image in images
         )
         foreign = (left > _UNBLURRED * sharp) | (seen < _LACKING * predicted)
         return Stripes(*(np.array(self) & (left > needed) & foreign).tolist())
@@ -47,16 +46,15 @@ class Stripes(NamedTuple):
         return np.hstack([np.zeros((len(rows), 0)), *lines]).T
 
 
-def _powers(image: Tensor, usable: Mask | None) -> Array:
+def _powers(images: Tensor, known: Tensor) -> Array:
     """Those of vertical and of horizontal stripes, and below them the least that would count."""
-    known = torch.ones_like(image, dtype=torch.bool) if usable is None else torch.tensor(usable)
-    return np.array([_power(image, known), _power(image.T, known.T)]).T
+    return np.array([_power(images, known), _power(images.mT, known.mT)]).T
 
 
-def _power(image: Tensor, known: Tensor) -> tuple[float, float]:
-    rows = len(image) // BIN * BIN
-    bends = image[:rows].diff(2) * (known[:rows, 2:] & known[:rows, 1:-1] & known[:rows, :-2])
-    runs = bends.unflatten(0, (rows // BIN, BIN)).sum(1).double()
-    products = torch.cat([runs[lag:] * runs[:-lag] for lag in _APART]) / len(_APART)
+def _power(images: Tensor, known: Tensor) -> tuple[float, float]:
+    rows = images.shape[1] // BIN * BIN
+    bends = (images.diff(2) * (known[..., 2:] & known[..., 1:-1] & known[..., :-2]))[:, :rows]
+    runs = bends.unflatten(1, (rows // BIN, BIN)).sum(2).double()
+    products = torch.cat([runs[:, lag:] * runs[:, :-lag] for lag in _APART], 1) / len(_APART)
     needed = max(_LEAST_SHARE * runs.square().sum(), _SIGNIFICANT * products.norm())
     return float(products.sum()), float(needed)

@@ -1,31 +1,37 @@
 """What is settled before the sweep, so that any block can be measured alone and in any order."""
 
+import logging
 import math
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 
-from blurid.convolution.gram import whole_tiles
-from blurid.estimation.corrections.conditioning import Conditioner
-from blurid.estimation.corrections.influence import Ceiling
+from blurid.convolution.correlation import tiling
+from blurid.convolution.packed import Packing
+from blurid.convolution.spectra import welch
+from blurid.estimation.corrections.model import Model
 from blurid.estimation.corrections.reference import Reference, prepared
-from blurid.estimation.corrections.residuals import BIN
-from blurid.estimation.corrections.screening import Screen
 from blurid.estimation.corrections.sharp_noise import SharpNoise
 from blurid.estimation.corrections.stripes import Stripes
-from blurid.estimation.corrections.whitening import Whitening
-from blurid.estimation.equations import Units
+from blurid.estimation.equations import BIN, Units, pixels_of
 from blurid.estimation.geometry import Geometry
-from blurid.estimation.limits import LARGE_TAPS, MOST_BLOCKS, check_limits, fold_count
+from blurid.estimation.limits import (
+    MOST_BLOCKS,
+    affords_exact,
+    check_limits,
+    fold_count,
+    wants_exact,
+)
 from blurid.estimation.plan import plateaus
-from blurid.estimation.plan.encoding import curve_likeness
+from blurid.estimation.plan.checks import Checks, curve_likeness, seam_effect
 from blurid.estimation.plan.mixing import Mixer
 from blurid.estimation.plan.preparation import Preparation, prepare
+from blurid.estimation.plan.sampling import places_of
 from blurid.estimation.plan.spectra import Spectra
 from blurid.estimation.settings import Settings
-from blurid.estimation.solve.priors import guess_prior
 from blurid.estimation.solve.systematics import Remainder
 from blurid.rasters.base import Window
 from blurid.rasters.loader import Images, blocks, split
@@ -35,30 +41,36 @@ from blurid.runtime.caching import cached
 from blurid.runtime.errors import InputError
 from blurid.runtime.threads import together
 
+_LOG = logging.getLogger(__name__)
+
 _UNLIKE = 0.03  # The share of unexplained detail at which a mix of the sharp bands is tried.
 _MOST_MIXED = 32
+_CRUDE = 0.1  # A stand-in that errs by more needs many passes, and an exact table needs none.
+_FEW_PIXELS = 1 << 19  # For these, single precision would save a few milliseconds.
+_ROUNDING = 4 * torch.finfo(torch.float32).eps
+"""What a transform adds to each pixel, as noise. A tenth of the real noise then does no harm."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class BandPlan(Conditioner):
-    """What the sample showed of one band. `h` and `intercept` predict it, in `units`."""
+class BandPlan:
+    """What the sample showed of one band."""
 
     units: tuple[Units, Units]
-    lam: float
-    delta: float
-    """The prior that the sweep runs under, until the moments allow a better choice."""
+    model: Model
+    stripes: Stripes = field(default_factory=Stripes)
     reference: Reference = field(default_factory=Reference)
     noise: SharpNoise = field(default_factory=SharpNoise)
     remainder: Remainder = field(default_factory=Remainder)
+    stand_in_error: float = 0.0
+    """The share by which the stand-in for X W Xᵀ is expected to miss it, over the whole region."""
+    residual_spectrum: list[list[float]] | None = None
+    """It averages to 1."""
 
     @staticmethod
     def of(record: dict[str, Any]) -> "BandPlan":
-        """What version 1 of a checkpoint lacks is left at its default, which does nothing."""
         readers: dict[str, Callable[[Any], Any]] = {
             "units": lambda pairs: tuple(Units(*pair) for pair in pairs),
-            "screen": lambda fields: Screen(**fields),
-            "whitening": lambda fields: fields and Whitening(**fields),
-            "ceiling": lambda fields: fields and Ceiling(**fields),
+            "model": Model.of,
             "stripes": lambda axes: Stripes(*axes),
             "reference": Reference.of,
             "noise": lambda fields: SharpNoise(**fields),
@@ -85,6 +97,10 @@ class Plan:
     folds: int
     bands: tuple[BandPlan, ...]
     plateaus: tuple[Plateaus, Plateaus]
+    exact: bool
+    """Whether blocks give exact tables in place of the stand-in."""
+    single: bool
+    """Whether pixels are transformed in single precision."""
 
     def prepared(self, images: Images) -> Images:
         """The images as the sweep reads them."""
@@ -92,8 +108,8 @@ class Plan:
         return prepared(plateaus.without(images, self.plateaus), references)
 
     @property
-    def whitened(self) -> bool:
-        return any(band.whitening for band in self.bands)
+    def dtype(self) -> torch.dtype:
+        return torch.float32 if self.single else torch.float64
 
     @cached
     def slots(self) -> list[Slot]:
@@ -114,72 +130,88 @@ class Plan:
         )
         return row * side + column
 
-    def record(self) -> dict[str, Any]:
-        record = asdict(self)
-        record["guides"] = record.pop("bands")  # The name that checkpoints have for them.
-        return record
-
     @staticmethod
     def of(record: dict[str, Any]) -> "Plan":
-        """The plan whose `record` went through JSON."""
+        """The plan whose fields went through JSON."""
         geometry: dict[str, Any] = {
             k: tuple(v) if isinstance(v, list) else v for k, v in record["geometry"].items()
         }
-        sharp, blurred = record.get("plateaus", plateaus.NONE)
+        sharp, blurred = record["plateaus"]
         return Plan(
             Geometry(**geometry),
             Window(*record["region"]),
             tuple(record["grid"]),
             tuple(record["block"]),
             record["folds"],
-            tuple(map(BandPlan.of, record["guides"])),
+            tuple(map(BandPlan.of, record["bands"])),
             (Plateaus(*sharp), Plateaus(*blurred)),
+            record["exact"],
+            record["single"],
         )
 
 
 def make_plan(pair: Pair, images: Images, settings: Settings) -> Plan:
     grid, bands, device = settings.grid or (1, 1), len(images.blurred_bands), images.device
-    check_limits(settings.size or (1, 1), grid, bands, pair.ratio, device)
-    found = prepare(images, Geometry(settings.size or (1, 1), pair.ratio, pair.origin), settings)
+    limits = partial(check_limits, grid=grid, bands=bands, ratio=pair.ratio, device=device)
+
+    def exact_for(size: tuple[int, int]) -> bool:
+        return images.variance is None and wants_exact(settings, size)
+
+    limits(size := settings.size or (1, 1), exact=exact_for(size))
+    found = prepare(images, Geometry(size, pair.ratio, pair.origin), settings)
     geometry = found.trial.geometry
-    check_limits(geometry.size, grid, bands, pair.ratio, device)
+    limits(geometry.size, exact=(exact := exact_for(geometry.size)))
 
     region = images.region(geometry.footprint)
     if region.rows < grid[0] or region.columns < grid[1]:
         sides = f"{region.rows} x {region.columns}"
         raise InputError(f"a {grid[0]}x{grid[1]} grid is too fine for an overlap of {sides} pixels")
+    plans = tuple(_plan_band(found, images, band, region) for band in range(bands))
+    if max(plan.stand_in_error for plan in plans) > _CRUDE:
+        weighted = any(plan.model.weighted for plan in plans)
+        exact |= affords_exact(geometry.size, math.prod(region[2:]) * bands * weighted)
     cell = [math.ceil(side / parts) for side, parts in zip(region[2:], grid, strict=True)]
-    folds = fold_count(math.prod(geometry.size), math.prod(grid) * bands)
-    side = _largest_side(geometry, bands, device)
+    folds = fold_count(geometry.packing, math.prod(grid) * bands, exact=exact)
+    side = (2048 if device.type == "cuda" else 1024) // geometry.ratio
     if images.sparing:  # Enough blocks to fill the folds then fit in the chunks of the samples.
         side //= 3
-    block = settings.block_size or _block(cell, side, folds, geometry, even=grid != (1, 1))
+    margin = max(plan.model.margin for plan in plans)
+    block = settings.block_size or _block(
+        cell, side, margin, folds, geometry.packing, even=grid != (1, 1)
+    )
     each = _count(cell, block)
     if each * math.prod(grid) > MOST_BLOCKS:
         raise InputError(f"the limit is {MOST_BLOCKS:,} blocks; choose a larger --block-size")
-    plans = tuple(_plan_band(found, images, band, region) for band in range(bands))
     folds = min(folds, each) if grid == (1, 1) else folds
-    return Plan(geometry, region, grid, block, folds, plans, found.plateaus)
-
-
-def _largest_side(geometry: Geometry, bands: int, device: torch.device) -> int:
-    """Larger blocks have less edge, and take more memory."""
-    # Each block also costs a few passes over an N x N table, so a large kernel needs large blocks.
-    side = 2048 if device.type == "cuda" or math.prod(geometry.size) > LARGE_TAPS else 1280
-    return max(side // math.isqrt(bands), 256) // geometry.ratio
+    faintest = min(learnt.fit.faintest for learnt in found.trial.learnt)
+    many = math.prod(region[2:]) * geometry.ratio**2 > _FEW_PIXELS
+    single = many and settings.lam != 0 and not exact and faintest > (10 * _ROUNDING) ** 2
+    _LOG.info(
+        "sweeping blocks of %d x %d in %s precision", *block, "single" if single else "double"
+    )
+    return Plan(geometry, region, grid, block, folds, plans, found.plateaus, exact, single)
 
 
 def _block(
-    cell: list[int], side: int, folds: int, geometry: Geometry, *, even: bool
+    cell: list[int], side: int, margin: int, folds: int, packing: Packing, *, even: bool
 ) -> tuple[int, int]:
-    """A block made of whole transforms, if that fills the folds and need not fill them evenly."""
-    across = math.isqrt(folds)
-    block = whole_tiles(
-        min(side, math.sqrt(math.prod(cell) / folds)), geometry.size, geometry.ratio
+    """A block that with its `margin` is made of whole transforms, if that fills the folds.
+
+    Those of a grid must be filled `even`ly.
+    """
+    across, least = math.isqrt(folds), min(side, 0.85 * math.sqrt(math.prod(cell) / folds))
+    cores = (tiling(1 << 16, taps)[0] for taps in packing.window)
+    rows, columns = (
+        (math.ceil((least + 2 * margin) / n) * n - 2 * margin) // BIN * BIN for n in cores
     )
-    fullness = math.prod(cell) / (folds * math.prod(block))
-    if not even and _count(cell, block) >= folds and fullness >= 0.75:
-        return block
+    fullness = math.prod(cell) / (folds * max(rows * columns, 1))
+    if (
+        not even
+        and min(rows, columns) > 0
+        and _count(cell, (rows, columns)) >= folds
+        and fullness >= 0.75
+    ):
+        return rows, columns
     counts = (min(across * math.ceil(n / side / across), max(n // (2 * BIN), 1)) for n in cell)
     rows, columns = (math.ceil(n / count) for n, count in zip(cell, counts, strict=True))
     return rows, columns
@@ -191,26 +223,32 @@ def _count(cell: list[int], block: tuple[int, int]) -> int:
 
 def _plan_band(found: Preparation, images: Images, band: int, region: Window) -> BandPlan:
     trial, reference = found.trial, found.references[band]
-    learnt, units, settings = trial.learnt[band], trial.samples[band].units, trial.settings
-    unit = learnt.fit.noise / (region.rows * region.columns)
-    prior = guess_prior(learnt.fit.h.flatten(), unit, trial.geometry.size, settings)
+    learnt, units, settings = trial.learnt[band], trial.units[band], trial.settings
+    equations, (_, residuals, robust) = learnt.equations, learnt.weighing
+    power = welch(residuals.plain, equations.mask & pixels_of(robust > 0, equations.y), 32)
+    # Much of the stand-in's error is chance, and falls with the number of equations.
+    sampled = max(math.sqrt(equations.counts.sum() / math.prod(region[2:])), 1 / 4)
     plan = BandPlan(
-        **vars(learnt.conditioner),
         units=units,
-        lam=prior.lam,
-        delta=prior.delta,
+        model=learnt.model,
+        stripes=learnt.stripes,
         reference=reference,
+        stand_in_error=learnt.fit.stand_in_error() * sampled,
+        residual_spectrum=(power / power.mean()).tolist()
+        if power is not None and power.any()
+        else None,
     )
     if settings.sharp_noise == 0 and not settings.whiten:
         return plan
 
+    scale, offset = trial.images.calibration(band)[0]
     spectra, curve = together(
         lambda: Spectra(learnt, warped=reference.displacement is not None),
-        lambda: curve_likeness(learnt.conditioned.residuals, *trial.images.calibration(band)[0]),
+        lambda: curve_likeness(learnt, scale * units[0].spread, scale * units[0].centre + offset),
     )
     given = settings.sharp_noise
     if given:
-        spread = trial.images.calibration(band)[0][0] * units[0].spread
+        spread = scale * units[0].spread
         given = (given / spread) ** 2 * sum(weight**2 for weight in reference.mix or [1])
         if given >= 1:
             raise InputError(
@@ -219,13 +257,27 @@ def _plan_band(found: Preparation, images: Images, band: int, region: Window) ->
             )
     noise = SharpNoise() if given == 0 else spectra.noise(given)
     mix_gain = 1.0
-    unlike = spectra.unlike > _UNLIKE or plan.whitening is not None
+    unlike = spectra.unlike > _UNLIKE or plan.model.whitening is not None
     if unlike and not settings.mixed and 1 < images.sharp.bands <= _MOST_MIXED:
         every = replace(images, sharp_bands=tuple(range(images.sharp.bands)))
-        windows, footprint = [tile.window for tile in trial.tiles], trial.geometry.footprint
+        windows, footprint = trial.windows, trial.geometry.footprint
         mixer = Mixer(every, band, windows, footprint, learnt.fit.h, reference.displacement)
         mix_gain = mixer.gains()[images.sources(band)[0][1]]
     down, across = found.unresolved[band].tolist()
     bent = float(found.striped[band] and reference.displacement is not None)
-    remainder = Remainder(spectra.unlike, down, across, mix_gain, curve, bent, learnt.rival)
+    checks = Checks(
+        learnt, places_of(trial.geometry.footprint, trial.windows, BIN), reference.displacement
+    )
+    remainder = Remainder(
+        spectra.unlike,
+        down,
+        across,
+        mix_gain,
+        curve,
+        bent,
+        learnt.rival,
+        *checks.width_trend(),
+        *checks.parallax(),
+        seam_effect(learnt),
+    )
     return replace(plan, noise=noise, remainder=remainder)

@@ -1,116 +1,107 @@
-"""Finding values at which an image is filled in or clipped, though nothing marks them."""
+"""Telling whether the values at which pixels heap up are clipping or fill, or of the scene."""
 
-from collections.abc import Sequence
+import math
 from dataclasses import replace
 
-from blurid.estimation.corrections.reference import Reference, prepared
-from blurid.estimation.corrections.residuals import BIN
-from blurid.estimation.corrections.whitening import DETAIL
-from blurid.estimation.equations import Equations
-from blurid.estimation.geometry import Geometry
-from blurid.estimation.plan.robust_fit import fit_robustly
-from blurid.estimation.plan.sample_fit import SampleFit
-from blurid.estimation.plan.sampling import measure_units, pick_tiles, stack
-from blurid.estimation.settings import Settings
-from blurid.rasters.loader import Images, Tile
+import torch
+
+from blurid.estimation.corrections.whitening import ROUNDING
+from blurid.estimation.equations import Equations, pixels_of, pool
+from blurid.estimation.plan.sampling import usable_in
+from blurid.estimation.plan.window_choice import WindowTrial
+from blurid.rasters.loader import Footprint, Images, Tile
 from blurid.rasters.plateaus import Plateaus
-from blurid.runtime.threads import map_ahead
+from blurid.runtime.arrays import typical
+
+Both = tuple[Plateaus, Plateaus]
+"""Of the sharp and of the blurred image."""
 
 NONE = (Plateaus(), Plateaus())
 
-_SIDE = 7  # Of the window that tries them, in blurred pixels.
-_TILES = 128, 3  # Their side and count, so that they lie inside those that were just decoded.
-_OF_THE_RESIDUAL, _OF_THE_SIGNAL = 0.1, 0.005
-_RIM = (
-    0.3  # Of a heap's equations. If as many others fail too, it is taken for the core of a cloud.
-)
+_LEAST_LEFT = 1 / 15  # Of the equations, to judge the others by.
+_FITS, _REJECTED = 1.5, 0.1
 
 
-def without(images: Images, plateaus: tuple[Plateaus, Plateaus]) -> Images:
+def without(images: Images, plateaus: Both) -> Images:
     sharp, blurred = plateaus
     return replace(
         images, sharp=sharp.without(images.sharp), blurred=blurred.without(images.blurred)
     )
 
 
-def find(
-    images: Images,
-    tiles: list[Tile],
-    references: Sequence[Reference],
-    geometry: Geometry,
-    settings: Settings,
-) -> tuple[Plateaus, Plateaus]:
-    """The least and the greatest values of `tiles`, if pixels heap up there and spoil the kernel.
-
-    A black background or a white highlight that the blur has seen does no harm, and stays.
-    """
-    heaps = (
-        Plateaus.of([tile.sharp for tile in tiles]),
-        Plateaus.of([tile.blurred for tile in tiles]),
+def heaps_of(tiles: list[Tile]) -> Both:
+    return Plateaus.of([tile.sharp for tile in tiles]), Plateaus.of(
+        [tile.blurred for tile in tiles]
     )
-    side = min(_SIDE * geometry.ratio, 21)
-    footprint = replace(geometry, size=(side, side)).footprint
-    if heaps == NONE or min(images.region(footprint)[2:]) < 4 * BIN:
-        return NONE
+
+
+def fit_well(heaps: Plateaus, trial: WindowTrial, images: Images) -> bool:
+    """Whether the bins at the sharp image's `heaps` have no larger residuals than the others."""
+    if heaps == Plateaus():
+        return True
+    if trial.images is not images:
+        return False
+    for learnt, (units, _) in zip(trial.learnt, trial.units, strict=True):
+        equations, squares = learnt.equations, learnt.weighing.residuals.white.square()
+        levels = [(value - units.centre) / units.spread for value in heaps if value is not None]
+        at = torch.stack([(equations.sharp - level).abs() < 1e-5 for level in levels]).any(0)
+        near = pixels_of(pool(at.float()) > 0, at) & equations.mask
+        if not near.any() or _is_worse(squares, near, equations.mask & ~near):
+            return False
+    return True
+
+
+def spared(heaps: Both, images: Images, tiles: list[Tile], footprint: Footprint) -> Both:
+    """Those of `heaps` that `tiles` can do without, for a window of this `footprint`."""
     if heaps[1].stand_apart([tile.blurred for tile in tiles]):
         return heaps
-    made = prepared(images, references)
-    picked = pick_tiles(made, footprint, *_TILES)
-    every = stack(picked, footprint, BIN)
+
+    def count(images: Images) -> int:
+        windows = [tile.window for tile in tiles]
+        masks = (usable_in(images.read(window, footprint), 0, footprint) for window in windows)
+        return sum(
+            w.rows * w.columns if m is None else int(m.sum())
+            for w, m in zip(windows, masks, strict=True)
+        )
+
     # An empty sky heaps up too, and would leave nothing to judge the clipped stars by.
+    least = max(_LEAST_LEFT * count(images), 30 * math.prod(footprint.size))
     clips = Plateaus(clip=heaps[0].clip), Plateaus(clip=heaps[1].clip)
-    for suspects in dict.fromkeys((heaps, clips)):
-        screened = prepared(without(images, suspects), references)
-        some = stack([screened.read(tile.window, footprint) for tile in picked], footprint, BIN)
-        verdicts = []
-        for band in range(len(images.blurred_bands)):
-            units = measure_units(every, made, band, settings)
-            whole, kept = (Equations.of(tile, band, footprint, units) for tile in (every, some))
-            whole.check(made.names(band))
-            if max(30 * side**2, whole.count / 15) <= kept.count < whole.count:
-                # A far fill would leave the rest of the scene no contrast in its units.
-                units = measure_units(some, made, band, settings)
-                whole, kept = replace(whole, units=units), replace(kept, units=units)
-                verdicts.append(_does_harm(whole, kept, suspects, settings))
-        if verdicts:
-            return suspects if any(verdicts) else NONE
-    return NONE
+    return next((each for each in (heaps, clips) if count(without(images, each)) >= least), NONE)
 
 
-def _does_harm(
-    whole: Equations, kept: Equations, suspects: tuple[Plateaus, Plateaus], settings: Settings
-) -> bool:
-    """Whether `suspects` spoil the kernel, unless they are clouds that the screen can cope with.
+def do_harm(found: Both, trial: WindowTrial, whole: Images) -> bool:
+    """Whether the equations that `trial` was made without would spoil its kernel, in any band.
 
-    A cloud that only one image has may heap up where it is opaque. Without that core, the screen
-    would miss the cloud's rim.
+    A black background or a white highlight that the blur has seen fits like the rest. The opaque
+    core of a cloud in the sharp image fits so badly that its weight is zero anyway.
     """
-
-    def robust(equations: Equations) -> Equations:
-        return fit_robustly(equations, settings).conditioned.plain
-
-    sharp, blurred = (each != Plateaus() for each in suspects)
-    if blurred:  # A robust fit is worth its time, in case hot pixels hide the harm.
-        return _is_spoilt(whole if sharp else robust(whole), robust(kept))
-    if not (spoilt := _is_spoilt(whole, kept)) or suspects[0].clip is None:
-        return spoilt
-    rest = robust(kept)
-    rimmed = kept.count - rest.outline.count > _RIM * (whole.count - kept.count)
-    return not rimmed or _is_spoilt(robust(whole), rest)
-
-
-def _is_spoilt(every: Equations, some: Equations) -> bool:
-    """Whether the kernel of `every` equation fits `some` of them clearly less well than theirs."""
-    whole, kept = map_ahead(_detail_fit, (every, some))
-    if min(kept.problem.variances) < 1e-9:
-        return False
-    noise, chance = kept.problem.noise, kept.h.numel() / kept.problem.count
-    # Between stars the residual is nearly all the sky's noise, and hardly rises.
-    allowed = min(_OF_THE_RESIDUAL, _OF_THE_SIGNAL * (1 - noise) / noise + 10 * chance)
-    return kept.gain_over(whole.h) > allowed
+    footprint = trial.geometry.footprint
+    tiles = [whole.read(window, footprint) for window in trial.windows]
+    if found[1].stand_apart([tile.blurred for tile in tiles]):
+        return True
+    for band, learnt in enumerate(trial.learnt):
+        every = Equations.of(tiles, band, footprint, trial.units[band])
+        every.check(tiles, whole, band, trial.units[band])
+        touched, model = every.counts > learnt.equations.counts, learnt.model
+        if not touched.any() or model.limit is None:
+            return True
+        _, residuals, robust = model.weigh(every)
+        if found[1] == Plateaus() and robust[touched].mean() < _REJECTED:
+            continue
+        weights = replace(model, limit=None).weigh(every, residuals).weighted.weights
+        squares, new = residuals.white.square() * weights, every.mask & ~learnt.equations.mask
+        if _is_worse(squares, new, learnt.equations.mask):
+            return True
+    return False
 
 
-def _detail_fit(equations: Equations) -> SampleFit:
-    fit = SampleFit(DETAIL.apply(equations))
-    fit.h  # noqa: B018  It is worked out here, on this thread.
-    return fit
+def _is_worse(squares: torch.Tensor, some: torch.Tensor, others: torch.Tensor) -> bool:
+    """By the upper quartiles of the bins' means of `squares`, over two sets of pixels."""
+
+    def usual(among: torch.Tensor) -> float:
+        counts = pool(among.float())
+        means = pool(squares * among) / counts.clamp(min=1)
+        return float(typical(means.numpy(), counts.numpy(), 0.75)) + ROUNDING
+
+    return usual(some) > _FITS * usual(others)

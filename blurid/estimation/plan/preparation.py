@@ -1,5 +1,6 @@
 """Bringing the two images as close to the model as they can come, before any window is fixed."""
 
+import logging
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,14 +16,16 @@ from blurid.estimation.plan.registration import Registration
 from blurid.estimation.plan.sampling import pick_tiles
 from blurid.estimation.plan.window_choice import (
     LARGEST_CHOSEN_SIDE,
+    WindowTrial,
     place_window,
     room_between_holes,
 )
-from blurid.estimation.plan.window_trial import WindowTrial
 from blurid.estimation.settings import Settings
 from blurid.rasters.loader import Images, Tile
 from blurid.rasters.plateaus import Plateaus
 from blurid.result.quality import Array
+
+_LOG = logging.getLogger(__name__)
 
 
 class Preparation(NamedTuple):
@@ -37,12 +40,35 @@ class Preparation(NamedTuple):
 
 
 def prepare(images: Images, home: Geometry, settings: Settings) -> Preparation:
-    """Leave out plateaus, align, mix the bands, place the window, and undo a displacement."""
+    """Plateaus are left out at first, and taken back if they fit the kernel of the rest."""
+    looking = settings.align or settings.screen or not settings.size
+    tiles = wide_tiles(images, home) if looking else []
+    heaps, whole = plateaus.heaps_of(tiles) if settings.screen else plateaus.NONE, None
+    if heaps[1] == Plateaus():
+        whole = _prepared(images, home, settings, tiles)
+        if plateaus.fit_well(heaps[0], whole.trial, images):
+            return whole
+    small = replace(home, size=settings.size or (min(7 * home.ratio, 21),) * 2).footprint
+    if (heaps := plateaus.spared(heaps, images, tiles, small)) == plateaus.NONE:
+        return whole or _prepared(images, home, settings, tiles)
+    screened = plateaus.without(images, heaps)
+    found = _prepared(screened, home, settings, wide_tiles(screened, home))
+    if plateaus.do_harm(heaps, found.trial, prepared(images, found.references)):
+        return found._replace(plateaus=heaps)
+    _LOG.info("the pixels at %s fit like the rest", heaps)
+    return whole or _prepared(images, home, settings, tiles)
+
+
+def _prepared(images: Images, home: Geometry, settings: Settings, tiles: list[Tile]) -> Preparation:
+    """Align by `wide_tiles`, mix the bands, place the window, and undo a displacement."""
     bands = range(len(images.blurred_bands))
     even = [1 / len(images.sharp_bands)] * len(images.sharp_bands) if settings.mixed else None
     references = [Reference(even) for _ in bands]
-    found, (shift, turn), room = _first_look(images, references, home, settings)
-    images = plateaus.without(images, found)
+    made = prepared(images, references)
+    tiles = wide_tiles(made, home) if tiles and made is not images else tiles
+    shift, turn = align(made, home, tiles, turning=settings.warp) if settings.align else Alignment()
+    room = LARGEST_CHOSEN_SIDE if settings.size else room_between_holes(tiles)
+    _LOG.info("phase correlation gives a shift of %s%s", shift, ", which varies" if turn else "")
     references = [Reference(even, turn) for _ in bands]
     if settings.mixed:
         guess = replace(home, size=(3 * home.ratio,) * 2, compensated=shift or (0, 0))
@@ -54,7 +80,7 @@ def prepare(images: Images, home: Geometry, settings: Settings) -> Preparation:
 
     trial = place_window(prepared(images, references), home, shift, settings, room)
     registrations = [Registration(trial, n, images, references[n]) for n in bands]
-    striped = [any(learnt.conditioner.stripes) for learnt in trial.learnt]
+    striped = [any(learnt.stripes) for learnt in trial.learnt]
     better = references
     if settings.warp:
         better = [Reference(each.reference.mix, each.field()) for each in registrations]
@@ -76,28 +102,4 @@ def prepare(images: Images, home: Geometry, settings: Settings) -> Preparation:
         registrations = [Registration(trial, n, images, references[n]) for n in bands]
     plain = not (settings.warp or settings.whiten or settings.screen)
     unresolved = [np.zeros(2) if plain else each.unresolved() for each in registrations]
-    return Preparation(found, references, trial, unresolved, striped)
-
-
-def _first_look(
-    images: Images, references: list[Reference], home: Geometry, settings: Settings
-) -> tuple[tuple[Plateaus, Plateaus], Alignment, int]:
-    """The plateaus, the alignment, and the room for a window, from a few large tiles."""
-
-    def look(images: Images, tiles: list[Tile]) -> tuple[Alignment, int]:
-        if (made := prepared(images, references)) is not images:
-            tiles = wide_tiles(made, home)
-        found = align(made, home, tiles, turning=settings.warp) if settings.align else Alignment()
-        return found, LARGEST_CHOSEN_SIDE if settings.size else room_between_holes(tiles)
-
-    if settings.size and not (settings.align or settings.screen):
-        return plateaus.NONE, Alignment(), LARGEST_CHOSEN_SIDE
-    alignment, room = look(images, tiles := wide_tiles(images, home))
-    placed = replace(home, compensated=alignment.shift or (0, 0))
-    found = plateaus.NONE
-    if settings.screen:
-        found = plateaus.find(images, tiles, references, placed, settings)
-    if found == plateaus.NONE:
-        return found, alignment, room
-    screened = plateaus.without(images, found)
-    return found, *look(screened, wide_tiles(screened, home))
+    return Preparation(plateaus.NONE, references, trial, unresolved, striped)

@@ -1,25 +1,26 @@
 """Finding a shift that varies across the scene: first a plane, then a spline if more is left."""
 
+import logging
 import math
 from dataclasses import replace
 
 import numpy as np
-import torch
 
 from blurid.estimation.corrections.displacement import Displacement
 from blurid.estimation.corrections.lighting import Lighting
 from blurid.estimation.corrections.reference import Reference, prepared
-from blurid.estimation.corrections.residuals import BIN, Residuals
-from blurid.estimation.equations import Equations
+from blurid.estimation.equations import BIN, Equations
 from blurid.estimation.plan import shifts
 from blurid.estimation.plan.mixing import Mixer
-from blurid.estimation.plan.robust_fit import Learnt, fit_robustly
-from blurid.estimation.plan.sampling import pitch_of, stack
+from blurid.estimation.plan.reweighting import Learnt, fit_robustly
+from blurid.estimation.plan.sampling import places_of
 from blurid.estimation.plan.shifts import AREA, Shifts
-from blurid.estimation.plan.window_trial import WindowTrial
+from blurid.estimation.plan.window_choice import WindowTrial
 from blurid.rasters.base import Window
 from blurid.rasters.loader import Images, lattice
 from blurid.result.quality import Array
+
+_LOG = logging.getLogger(__name__)
 
 _WORTH_WHILE = 0.05  # RMS, in blurred pixels. It takes 1.2% off the MTF at Nyquist.
 _WORTH_WHILE_IN_CELLS = 0.15  # Cells are there to show how the kernel moves.
@@ -28,6 +29,7 @@ _SIGNIFICANT = 4.0
 _MOST_ROUNDS = 6
 _SURVEY_SIDE, _SURVEY_TILES = 256, 16
 _MOST_SPANS = 64
+_CORE, _HALF_WAY = 0.05, 0.42  # Of the highest tap, and of a pixel.
 
 
 class Registration:
@@ -38,8 +40,8 @@ class Registration:
         blurred_bands = images.blurred_bands[band : band + 1]
         self.images = replace(images, sharp_bands=sharp_bands, blurred_bands=blurred_bands)
         self.reference, self.learnt, self.settings = reference, trial.learnt[band], trial.settings
-        self.footprint, self.units = trial.geometry.footprint, trial.samples[band].units
-        self.windows = [tile.window for tile in trial.tiles]
+        self.footprint, self.units = trial.geometry.footprint, trial.units[band]
+        self.windows, self.geometry = trial.windows, trial.geometry
         self.region = images.region(self.footprint)
         self.extent = self.footprint.halo(self.region)
         self._scale = trial.images.calibration(band)[0][0]
@@ -51,7 +53,7 @@ class Registration:
         return np.asarray(np.where(variance > 2 * error, variance, 0))
 
     def field(self) -> Displacement | None:
-        """The whole field, about its mean, if it is worth undoing."""
+        """The whole field, about its mean or nearly so, if it is worth undoing."""
         if self._varies(self._on_sample()):
             self._refine(self.windows, None)
             if self._varies(self._on_sample()):
@@ -65,18 +67,34 @@ class Registration:
         found = field.at(seen.places)
         deviations = found - np.average(found, 0, weights)
         spread = np.average(np.square(deviations), 0, weights).max() ** 0.5
-        return field.centred() if spread > _WORTH_WHILE * self.footprint.stride / 2 else None
+        if spread <= _WORTH_WHILE * self.footprint.stride / 2:
+            return None
+        return field.centred().plus(np.vstack([self._fraction(field), np.zeros((2, 2))]))
+
+    def _fraction(self, field: Displacement) -> Array:
+        """The part of a pixel that the field should take off the kernel's shift.
+
+        At ratio 1, half a pixel hides the MTF at Nyquist. A kernel near home keeps a small shift.
+        """
+        h, geometry = self.learnt.fit.h.numpy(), self.geometry
+        core = (h / h.flat[abs(h).argmax()] - _CORE).clip(min=0)
+        steps = np.indices(h.shape).reshape(2, -1).T - np.array(h.shape) // 2 + geometry.phase
+        shift = np.average(steps, 0, core.ravel()) + field.mean
+        fraction = shift - shift.round()
+        harmful = any(geometry.compensated) or abs(fraction).max() > _HALF_WAY
+        return np.asarray(fraction * (harmful and geometry.ratio == 1))
 
     def lighting(self) -> Lighting | None:
         """How the contrast varies across the scene, if that is worth undoing."""
-        conditioned = self.learnt.conditioned
-        plain = conditioned.residuals
-        places, level = self._places(plain, self.windows, BIN), self.units[0].centre * self._scale
-        return Lighting.learn(plain, conditioned.weights, places, self.extent, level)
+        if self.learnt.rival:  # The area of another kernel would pass for a dim one.
+            return None
+        learnt, level = self.learnt, self.units[0].centre * self._scale
+        places, kept = places_of(self.footprint, self.windows, BIN), learnt.weighing.robust
+        return Lighting.learn(learnt.equations, learnt.fit.h, kept, places, self.extent, level)
 
     def best_mix(self) -> list[float]:
         """Of the sharp bands, under the kernel and the field as they now are."""
-        h, field = torch.tensor(self.learnt.conditioner.h), self.reference.displacement
+        h, field = self.learnt.fit.h, self.reference.displacement
         return Mixer(self.images, 0, self.windows, self.footprint, h, field).weights()
 
     def _varies(self, seen: Shifts) -> bool:
@@ -107,9 +125,10 @@ class Registration:
                 field = shifts.spline_through(seen._replace(pull=pull), self.extent, spacing)
             self.reference = replace(self.reference, displacement=field)
             sample = self._read(self.windows)
-            self.learnt = fit_robustly(sample, self.settings, self.learnt.conditioner)
+            self.learnt = fit_robustly(sample, self.settings, self.learnt)
             weights = np.trace(seen.information, axis1=1, axis2=2)
             moved = np.average(np.square(field.at(seen.places) - old), 0, weights).max() ** 0.5
+            _LOG.info("the displacement moved by %.3f sharp pixels RMS", moved)
             if moved < _SETTLED * self.footprint.stride:
                 break
 
@@ -120,31 +139,15 @@ class Registration:
         x, y = self.units
         scale = self._scale / images.calibration(0)[0][0]
         units = x._replace(centre=x.centre * scale, spread=x.spread * scale), y
-        equations = Equations.of(stack(tiles, self.footprint, BIN), 0, self.footprint, units)
-        return replace(equations, fitted_on=images.device)
+        return Equations.of(tiles, 0, self.footprint, units)
 
     def _survey(self, windows: list[Window]) -> Shifts:
-        return self._measure(self.learnt.conditioner.residuals(self._read(windows)), windows)
+        return shifts.measure(
+            self.learnt, self._read(windows), *places_of(self.footprint, windows, AREA)
+        )
 
     def _on_sample(self) -> Shifts:
         if self._seen is None or self._seen[0] is not self.learnt:
-            self._seen = self.learnt, self._measure(self.learnt.conditioned.residuals, self.windows)
+            places = places_of(self.footprint, self.windows, AREA)
+            self._seen = self.learnt, shifts.measure(self.learnt, self.learnt.equations, *places)
         return self._seen[1]
-
-    def _measure(self, plain: Residuals, windows: list[Window]) -> Shifts:
-        """From the residuals of the stack of these `windows`."""
-        residuals = self.learnt.conditioner.whitened(plain, plain.equations)
-        return shifts.measure(residuals, *self._places(plain, windows, AREA))
-
-    def _places(self, plain: Residuals, windows: list[Window], side: int) -> tuple[Array, Array]:
-        """The rows and the columns of the sharp image at which squares of this `side` lie."""
-        shape = plain.equations.blurred.shape
-        down, across = (np.arange(side / 2, n + side / 2, side) for n in shape)
-        numbers, down = np.divmod(down, pitch_of(windows[0].rows, self.footprint, BIN))
-        corners = np.array(windows)[numbers.astype(int).clip(max=len(windows) - 1), :2]
-        size, stride, corner = self.footprint
-        rows, columns = (
-            corner[axis] + size[axis] / 2 + stride * (corners[:, axis, None] + within)
-            for axis, within in enumerate((down[:, None], across))
-        )
-        return rows, columns

@@ -1,6 +1,7 @@
 """A few tiles that stand for the whole pair, before the sweep reads all of it."""
 
 import heapq
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -8,13 +9,28 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from blurid.estimation.equations import FARTHEST, Units, usable_in
+from blurid.convolution.correlation import fast_length
+from blurid.convolution.outline import whole_footprints
+from blurid.estimation.equations import FARTHEST, Units
 from blurid.estimation.settings import Settings
-from blurid.rasters.base import Patch, Window
+from blurid.rasters.base import Window
 from blurid.rasters.loader import Footprint, Images, Tile, blocks, lattice
+from blurid.result.quality import Array
 from blurid.runtime.errors import InputError
 
 _SCAN_SIDE = 1024
+_SAMPLE_SIDE = 128
+
+
+def sample_tiles(images: Images, footprint: Footprint) -> list[Tile]:
+    """Those that a kernel of this footprint is first fitted to. Each is one whole transform."""
+    window = -(-max(footprint.size) // footprint.stride)
+    usual = _SAMPLE_SIDE // math.isqrt(footprint.stride)
+    side = fast_length(max(usual, 8 * window // 3)) - window + 1
+    count, least = 5 if side < _SAMPLE_SIDE else 4, min(images.region(footprint)[2:])
+    if side < least < count * side:  # Slightly smaller tiles then cover a small pair whole.
+        side = least // math.ceil(least / side)
+    return pick_tiles(images, footprint, side, count)
 
 
 def pick_tiles(images: Images, footprint: Footprint, side: int, count: int) -> list[Tile]:
@@ -78,6 +94,15 @@ def _inspect(tile: Tile, footprint: Footprint) -> NDArray[np.int_]:
     return np.array(findings, dtype=int)
 
 
+def usable_in(tile: Tile, band: int, footprint: Footprint) -> NDArray[np.bool_] | None:
+    """The valid blurred pixels whose whole footprint is valid too. None if all are."""
+    (_, valid), (_, usable) = tile.band(band)
+    if valid is None:
+        return usable
+    whole: NDArray[np.bool_] = whole_footprints(valid, footprint.size, footprint.stride)
+    return whole if usable is None else usable & whole
+
+
 def valid_pixels(values: NDArray[Any], valid: NDArray[np.bool_] | None) -> NDArray[Any]:
     return values if valid is None else values[valid]
 
@@ -104,46 +129,24 @@ def _first_useful_block(images: Images, footprint: Footprint, region: Window) ->
     raise InputError(f"{names[fault % 2]} {cause} {where}, so it cannot show a blur")
 
 
-def stack(tiles: Sequence[Tile], footprint: Footprint, multiple: int) -> Tile:
-    """Equal tiles one below the other, as one tile: far quicker to measure than each alone.
-
-    Rows that give no equations keep the tiles' footprints apart. Each tile starts at a `multiple`.
-    """
-    rows, columns = tiles[0].window[2:]
-    pitch = pitch_of(rows, footprint, multiple)
-    window = Window(0, 0, pitch * (len(tiles) - 1) + rows, columns)
-    sharp = [tile.sharp for tile in tiles]
-    return Tile(
-        0,
-        window,
-        _stack(sharp, pitch * footprint.stride, footprint.halo(window).rows, gaps=True),
-        _stack([tile.blurred for tile in tiles], pitch, window.rows, gaps=False),
+def places_of(footprint: Footprint, windows: Sequence[Window], side: int) -> tuple[Array, Array]:
+    """The rows and columns of the sharp image at which the windows' squares of this `side` lie."""
+    (size, stride, corner), starts = footprint, np.array(windows)
+    rows, columns = (
+        corner[axis]
+        + size[axis] / 2
+        + stride * (starts[:, [axis]] + np.arange(0, n, side) + side / 2)
+        for axis, n in enumerate(windows[0][2:])
     )
-
-
-def pitch_of(rows: int, footprint: Footprint, multiple: int) -> int:
-    """The rows from the start of one tile in a `stack` to that of the next."""
-    pitch = rows + -(-footprint.size[0] // footprint.stride)
-    return pitch + -pitch % multiple
-
-
-def _stack(patches: list[Patch], pitch: int, length: int, *, gaps: bool) -> Patch:
-    bands, rows, columns = patches[0].values.shape
-    values = np.empty((bands, length, columns), patches[0].values.dtype)
-    valid = np.zeros(values.shape, bool)
-    for top, patch in zip(range(0, length, pitch), patches, strict=True):
-        values[:, top : top + rows] = patch.values
-        values[:, top + rows : top + pitch] = patch.values[:, -1:]
-        valid[:, top : top + rows] = True if patch.valid is None else patch.valid
-        valid[:, top + rows : top + pitch] = gaps & valid[:, top + rows - 1, None]
-    return Patch(values, None).only(valid)
+    return rows[:, :, None], columns[:, None]
 
 
 def measure_units(
-    sample: Tile, images: Images, band: int, settings: Settings
+    tiles: Sequence[Tile], images: Images, band: int, settings: Settings
 ) -> tuple[Units, Units]:
     """Units for the two images that keep what `settings` hold fixed: no offset, or a gain of 1."""
-    x, y = (_units_of(valid_pixels(*plane)) for plane in sample.band(band))
+    planes = zip(*(tile.band(band) for tile in tiles), strict=True)
+    x, y = (_units_of(np.concatenate([valid_pixels(*p).ravel() for p in each])) for each in planes)
     (x_scale, x_offset), (y_scale, y_offset) = images.calibration(band)
     if not settings.offset:
         x, y = x._replace(centre=-x_offset / x_scale), y._replace(centre=-y_offset / y_scale)

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from blurid.convolution.interpolation import derivative
 from blurid.estimation.corrections.displacement import Displacement, splines
-from blurid.estimation.corrections.residuals import BIN, Residuals
+from blurid.estimation.equations import BIN, Equations
+from blurid.estimation.plan.reweighting import Learnt
 from blurid.rasters.base import Window
 from blurid.result.quality import Array
 from blurid.runtime.arrays import typical
@@ -50,30 +51,42 @@ class Shifts(NamedTuple):
         return products.sum(0) / total, np.linalg.norm(products, axis=0) / total
 
 
-def measure(residuals: Residuals, rows: Array, columns: Array) -> Shifts:
-    """From `residuals` whose areas lie at these `rows` and `columns` of the sharp image.
+def measure(learnt: Learnt, equations: Equations, rows: Array, columns: Array) -> Shifts:
+    """By Lucas and Kanade, in areas that lie at these `rows` and `columns` of the sharp image.
 
     A small shift d leaves the residual −d · ∇ prediction. No area has more say than a typical one.
     """
-    slopes = [residuals.predicted(-derivative(residuals.kernel, axis)) for axis in (0, 1)]
-    pairs = [(0, 0), (0, 1), (1, 1)]
-    sums = [residuals.covariance(slopes[i], slopes[j]) for i, j in pairs]
-    sums += [residuals.covariance(slope, residuals.errors) for slope in slopes]
-    usual = typical(residuals.residual, residuals.telling) + 1e-12
+    model, h = learnt.model, learnt.model.kernel
+    residuals = model.residuals(equations)
+    images = [equations.y, *(equations.predicted(-derivative(h, axis)) for axis in (0, 1))]
+    if model.whitening:
+        images = [residuals.masked(model.whitening.apply(each)) for each in images]
+    (seen, *slopes), errors = images, residuals.white
+    pairs = [(slopes[i], slopes[j]) for i, j in ((0, 0), (0, 1), (1, 1))]
+    pairs += [
+        (slopes[0], errors),
+        (slopes[1], errors),
+        (errors, errors),
+        (seen, seen),
+        (seen, errors),
+    ]
+    *sums, left, variance, missed = (equations.covariance(*pair).double().numpy() for pair in pairs)
+    counts, squares = equations.counts.numpy(), equations.mean(errors.square()).numpy()
+    texture = (variance - 2 * missed + left).clip(min=0)
+    usual = typical(squares, counts * np.square(texture / (texture + squares + 1e-30))) + 1e-12
     # The rim of a cloud that only one image has would pass for a large shift.
-    shared = 2 * residuals.covariance(residuals.seen, residuals.prediction).clip(min=0)
-    alike = shared / np.maximum(residuals.variance + residuals.texture, shared + 1e-9)
-    say = alike**2 * residuals.counts / np.maximum(residuals.residual, usual)
-    bins = np.stack(sums, -1) * say[..., None]
-    bins = np.pad(bins.astype(float), [(0, side % 2) for side in bins.shape[:2]] + [(0, 0)])
-    areas = bins.reshape(len(bins) // 2, 2, -1, 2, 5).sum((1, 3))
+    shared = 2 * (variance - missed).clip(min=0)
+    alike = shared / np.maximum(variance + texture, shared + 1e-9)
+    bins = np.stack(sums, -1) * (alike**2 * counts / np.maximum(squares, usual))[..., None]
+    bins = np.pad(bins, [(0, 0), *((0, side % 2) for side in bins.shape[1:3]), (0, 0)])
+    areas = bins.reshape(len(bins), bins.shape[1] // 2, 2, -1, 2, 5).sum((2, 4))
     known = (strength := areas[..., 0] + areas[..., 2]) > 0
     areas, strength = areas[known], strength[known]
     if len(areas):
         areas /= np.maximum(strength, np.quantile(strength, 0.75))[:, None]
     numbers = np.full(known.shape, -1)
     numbers[known] = np.arange(len(areas))
-    sides = [np.stack([n[:-1], n[1:]], -1).reshape(-1, 2) for n in (numbers, numbers.T)]
+    sides = [np.stack([n[:, :-1], n[:, 1:]], -1).reshape(-1, 2) for n in (numbers, numbers.mT)]
     neighbours = np.concatenate(sides)
     places = np.stack(np.broadcast_arrays(rows, columns), -1)[known]
     dark = np.indices(known.shape).sum(0)[known] % 2 == 0

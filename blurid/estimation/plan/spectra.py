@@ -14,10 +14,11 @@ import torch
 from numpy.lib.stride_tricks import sliding_window_view
 
 from blurid.convolution.outline import Mask
-from blurid.estimation.corrections.residuals import BIN, Residuals
+from blurid.convolution.spectra import patches, taper
 from blurid.estimation.corrections.sharp_noise import SharpNoise, correlation
 from blurid.estimation.corrections.whitening import Whitening
-from blurid.estimation.plan.robust_fit import Learnt
+from blurid.estimation.equations import BIN, pool
+from blurid.estimation.plan.reweighting import Learnt
 from blurid.result.quality import Array
 from blurid.runtime.caching import cached
 
@@ -52,37 +53,36 @@ class Spectra:
     """Of overlapping patches of the detail in one band's sample."""
 
     def __init__(self, learnt: Learnt, *, warped: bool) -> None:
-        self.h, self.warped = torch.tensor(learnt.conditioner.h), warped
-        self.detail = Whitening.for_detail(learnt.conditioner.stripes)
-        residuals = Residuals(self.detail.apply(learnt.conditioned.plain), self.h, 0.0)
-        self.stride, counts = residuals.footprint.stride, residuals.counts
-        self.enough = min(counts.shape) > 2 and min(residuals.seen.shape) >= _SIDE
+        equations, self.h, self.warped = learnt.equations, learnt.fit.h, warped
+        self.detail, self.stride = Whitening.for_detail(learnt.stripes), equations.stride
+        self.enough = min(equations.y.shape[1:]) > _SIDE
         if not self.enough:
             return
-        line = torch.hann_window(_SIDE + 2, periodic=False)[1:-1]
-        self.taper = torch.outer(line, line) / line.square().sum()
-        usable = torch.from_numpy(np.asarray(residuals.equations.usable)).float()
-        cover = (_patches(usable) * self.taper.square()).sum((2, 3)).numpy()
-        rows, columns = cover.shape
-        weights = sliding_window_view(learnt.conditioned.weights, (2, 2)).min((2, 3))
-        chosen = (cover > 0.4) & (weights[:rows, :columns] > 0)
-        self.enough = np.count_nonzero(chosen) >= _LEAST_PATCHES
+        self.taper, usable = taper(_SIDE), self.detail.reaches(equations.mask)
+        errors = learnt.weighing.residuals.plain
+        p, e = (self.detail.apply(each) * usable for each in (equations.y - errors, errors))
+        cover = (patches(usable.float(), _SIDE) * self.taper.square()).sum((3, 4)).numpy()
+        _, rows, columns = cover.shape
+        weights = sliding_window_view(learnt.weighing.robust.numpy(), (2, 2), (1, 2)).min((3, 4))
+        texture = _texture(equations.spread(p).numpy(), pool(usable.float()).numpy())
+        weights, texture = weights[:, :rows, :columns], texture[:, :rows, :columns]
+        chosen = (cover > 0.4) & (weights > 0)
+        self.enough = int(chosen.sum()) >= _LEAST_PATCHES
         if not self.enough:
             return
         p, e = (
-            torch.fft.rfft2(_patches(image)[torch.from_numpy(chosen)] * self.taper).flatten(1)
-            for image in (residuals.prediction, residuals.errors)
+            torch.fft.rfft2(patches(each, _SIDE)[torch.from_numpy(chosen)] * self.taper).flatten(1)
+            for each in (p, e)
         )
-        weights = weights[:rows, :columns][chosen]
-        self.cover, self.uncut = cover[chosen] * weights, cover[chosen] > _UNCUT
+        self.cover, self.uncut = (cover * weights)[chosen], cover[chosen] > _UNCUT
         self.pp, self.pe, self.ee = (
-            (a.real * b.real + a.imag * b.imag).numpy() * weights[:, None]
+            (a.real * b.real + a.imag * b.imag).numpy() * weights[chosen, None]
             for a, b in ((p, p), (p, e), (e, e))
         )
         # Patches err together where the blur varies, so whole tiles give the scatter.
-        top = np.nonzero(chosen)[0]
-        self.chunks = top // max(min(columns, rows // _LEAST_CHUNKS), 1)
-        ranks = _texture(residuals)[:rows, :columns][chosen].argsort().argsort() / len(top)
+        tile, top, _ = np.nonzero(chosen)
+        self.chunks = (tile * rows + top) // max(min(rows, len(cover) * rows // _LEAST_CHUNKS), 1)
+        ranks = texture[chosen].argsort().argsort() / len(top)
         self.calm = [(low <= ranks) & (ranks < high) for low, high in pairwise(_CALM)]
         self.busy = ranks >= _BUSY
 
@@ -119,7 +119,12 @@ class Spectra:
             doubt = shape.margin / 2 + 2 * _UNEVEN_NOISE * shown
             return SharpNoise(shown, min(self._doubt(white), doubt))
         if beyond_doubt:
-            return SharpNoise(best.variance, self._doubt(best), best.colour)
+            # However the few busy patches of a star field lean, the calm ones hold all the noise.
+            whole = (
+                self._mean(self.pp, self.calm[1] | self.calm[2]).sum()
+                / self._through_kernel(best.colour).sum()
+            )
+            return SharpNoise(min(best.variance, float(whole)), self._doubt(best), best.colour)
         return SharpNoise(0.0, min(max(white.variance, 0) + white.doubt, shown, max(most, 0.0)))
 
     def _doubt(self, estimate: _Estimate) -> float:
@@ -195,24 +200,20 @@ class Spectra:
 
     def _seen(self, power: Array) -> Array:
         """A spectrum on the fine grid as the patches show it: high-passed, and smeared."""
-        detail, taper = (
+        detail, window = (
             abs(np.fft.rfft2(taps, power.shape)) ** 2
             for taps in (self.detail.taps, self.taper.numpy())
         )
-        lags = np.fft.irfft2(power[:, : _FINE // 2 + 1] * detail) * np.fft.irfft2(taper)
+        lags = np.fft.irfft2(power[:, : _FINE // 2 + 1] * detail) * np.fft.irfft2(window)
         step = _FINE // _SIDE
         return np.asarray(np.fft.rfft2(lags).real[::step, ::step].ravel().clip(min=0))
 
 
-def _patches(image: torch.Tensor) -> torch.Tensor:
-    return image.unfold(0, _SIDE, BIN).unfold(1, _SIDE, BIN)
-
-
-def _texture(residuals: Residuals) -> Array:
+def _texture(variances: Array, counts: Array) -> Array:
     """Of each patch, judged by the ring around it: its own noise must not decide its group."""
-    sums = np.stack([residuals.texture * residuals.counts, residuals.counts]).astype(float)
-    inner = sliding_window_view(sums, (2, 2), (1, 2)).sum((3, 4))
-    padded = np.pad(sums, ((0, 0), (1, 1), (1, 1)))
-    ring = sliding_window_view(padded, (4, 4), (1, 2)).sum((3, 4)) - inner
+    sums = np.stack([variances * counts, counts]).astype(float)
+    inner = sliding_window_view(sums, (2, 2), (2, 3)).sum((4, 5))
+    padded = np.pad(sums, ((0, 0), (0, 0), (1, 1), (1, 1)))
+    ring = sliding_window_view(padded, (4, 4), (2, 3)).sum((4, 5)) - inner
     around, own = (total / np.maximum(count, 1) for total, count in (ring, inner))
     return np.asarray(np.maximum(around, own / 2))

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from blurid.convolution.toeplitz import nearest
 from blurid.estimation.corrections.displacement import Displacement
 from blurid.estimation.corrections.sharp_noise import correlation
 from blurid.estimation.plan.planning import Plan
@@ -15,21 +16,17 @@ _MAP_SIDE = 16
 _POINTS = 64
 
 
-def systematics_of(plan: Plan, band: int, sharp_spread: float) -> Systematics:
-    """`sharp_spread` is the true value of one of the sharp image's units."""
+def systematics_of(plan: Plan, band: int, sharp_spread: float, *, exact: bool) -> Systematics:
+    """`sharp_spread` is one of the sharp image's units. `exact` sums hold exact tables."""
     learnt, (size, stride, _) = plan.bands[band], plan.geometry.footprint
     noise, field, left = learnt.noise, learnt.reference.displacement, learnt.remainder
     covariance = None
     if noise.variance or noise.doubt:
         lags = correlation(
-            noise.colour, warped=bool(field), whitening=learnt.whitening, stride=stride
+            noise.colour, warped=bool(field), whitening=learnt.model.whitening, stride=stride
         )
-        lags = np.pad(lags, [(side, side) for side in size])
-        middle = [
-            slice(n // 2 - side + 1, n // 2 + side)
-            for n, side in zip(lags.shape, size, strict=True)
-        ]
-        covariance = np.multiply.outer([noise.variance, noise.doubt], lags[*middle])
+        lags = nearest(np.pad(lags, [(side, side) for side in size]), size)
+        covariance = np.multiply.outer([noise.variance, noise.doubt], lags)
     sigma = math.sqrt(noise.variance)
     plateaus = {
         f"{image}_{kind}": value
@@ -38,7 +35,7 @@ def systematics_of(plan: Plan, band: int, sharp_spread: float) -> Systematics:
         if value is not None
     }
     record = Corrections(
-        whitening=learnt.whitening.removed if learnt.whitening else None,
+        whitening=learnt.model.whitening.removed if learnt.model.whitening else None,
         stripes=[name for name, found in learnt.stripes._asdict().items() if found] or None,
         sharp_noise=sigma * abs(sharp_spread) or None,
         sharp_noise_error=noise.doubt / (2 * sigma) * abs(sharp_spread) if sigma else None,
@@ -50,8 +47,21 @@ def systematics_of(plan: Plan, band: int, sharp_spread: float) -> Systematics:
         unlike=left.unlike,
         unresolved_shift=[math.sqrt(left.down), math.sqrt(left.across)],
     )
-    shifts = _over(field, plan, plan.grid)[1].reshape(2, -1).T if field else None
-    return Systematics(record, left, learnt.whitening is not None, bool(field), covariance, shifts)
+    shifts = None
+    if field:
+        shifts = np.vstack([_over(field, plan, plan.grid)[1].reshape(2, -1).T, field.mean])
+    return Systematics(
+        record=record,
+        remainder=left,
+        whitened=learnt.model.whitening is not None,
+        weighted=learnt.model.weighted,
+        warped=bool(field),
+        noise=covariance,
+        shifts=shifts,
+        anchor=None if exact else learnt.model.h,
+        stand_in_error=learnt.stand_in_error,
+        residual_spectrum=learnt.residual_spectrum,
+    )
 
 
 def _over(field: Displacement, plan: Plan, parts: tuple[int, int]) -> tuple[Array, Array]:
@@ -72,7 +82,7 @@ def _described(field: Displacement, plan: Plan) -> DisplacementField:
     rows, columns = (max(round(_MAP_SIDE * n / max(plan.region[2:])), 2) for n in plan.region[2:])
     return DisplacementField(
         rms=shifts.std(0).tolist(),
-        largest=float(np.linalg.norm(shifts, axis=1).max()),
+        largest=float(np.linalg.norm(shifts - field.mean, axis=1).max()),
         rotation=math.degrees((across_down - down_across) / 2),
         scale=(down_down + across_across) / 2,
         shear=(across_down + down_across) / 2,

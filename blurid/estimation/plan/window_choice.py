@@ -1,29 +1,83 @@
-"""Choosing where the kernel's window lies, and how large it is."""
+"""Choosing where the kernel's window lies, and how large it is, by quick fits on a sample."""
 
+import logging
 import math
-from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from torch.nn.functional import avg_pool2d, pad
 
 from blurid.convolution.outline import whole_footprints
+from blurid.estimation.equations import Equations, Units
 from blurid.estimation.geometry import Geometry
-from blurid.estimation.plan.sample_fit import SampleFit
-from blurid.estimation.plan.window_trial import WindowTrial
+from blurid.estimation.plan.reweighting import Learnt, fit_robustly
+from blurid.estimation.plan.sampling import measure_units, sample_tiles, usable_in
+from blurid.estimation.plan.starts import votes
 from blurid.estimation.settings import Settings
+from blurid.rasters.base import Window
 from blurid.rasters.loader import Images, Tile
-from blurid.runtime.devices import upload
+from blurid.runtime.threads import map_ahead
+
+_LOG = logging.getLogger(__name__)
 
 LARGEST_CHOSEN_SIDE = 65
 
 _LEAST_SIDE = 7  # In blurred pixels.
 _FEWEST_PIXELS = 3  # Blurred ones that a window covers, however little room there is.
 _LEAST_KEPT = 0.35  # The share of the equations that a window must leave between holes.
-_MOST_MOVES = 6
-_FAINT = 0.002  # Of the highest tap.
-_WEIGHTY = 0.1  # A ring that takes this share off the residual counts however faint it is.
-_WORTH_WHILE = 0.003  # The share of the residual that a move, or a ring of taps, must take off.
+_FAINT = 0.01  # Of the highest tap. Two real sensors differ by a wide halo that no window holds.
+_SIGNIFICANT = 5.0  # Noise takes one of a few thousand taps this far about once in a thousand.
+_PRESSING = 0.05  # Of the heaviest line of taps, in one at the window's edge.
+
+
+@dataclass(frozen=True)
+class WindowTrial:
+    """A robust fit of every band, with the kernel's window in one place."""
+
+    images: Images
+    geometry: Geometry
+    settings: Settings
+    windows: list[Window]
+    units: list[tuple[Units, Units]]
+    learnt: list[Learnt]
+
+    @staticmethod
+    def of(
+        images: Images, geometry: Geometry, settings: Settings, before: "WindowTrial | None" = None
+    ) -> "WindowTrial":
+        """The fits start from those `before`, if there are any."""
+        _LOG.info("fitting a %d x %d window, moved by %s", *geometry.size, geometry.compensated)
+        tiles, bands = sample_tiles(images, geometry.footprint), range(len(images.blurred_bands))
+        units = (
+            before.units if before else [measure_units(tiles, images, n, settings) for n in bands]
+        )
+
+        def fit(band: int) -> Learnt:
+            equations = Equations.of(tiles, band, geometry.footprint, units[band])
+            equations.check(tiles, images, band, units[band])
+            return fit_robustly(
+                equations, settings, before._carried(band, geometry) if before else None
+            )
+
+        learnt = list(map_ahead(fit, bands) if len(bands) > 1 else map(fit, bands))
+        return WindowTrial(images, geometry, settings, [t.window for t in tiles], units, learnt)
+
+    def _carried(self, band: int, geometry: Geometry) -> Learnt:
+        learnt, mine, theirs = self.learnt[band], self.geometry.footprint, geometry.footprint
+        bottom, right = np.subtract(mine.corner, theirs.corner).tolist()
+        top, left = (np.subtract(theirs.size, mine.size) - (bottom, right)).tolist()
+        h = pad(learnt.fit.h, (left, right, top, bottom))
+        return learnt._replace(model=replace(learnt.model, h=h.tolist()))
+
+    @property
+    def kernel(self) -> torch.Tensor:
+        """The bands' mean kernel, without the taps that may be noise."""
+        fits = [learnt.fit for learnt in self.learnt]
+        kernels = [
+            fit.h * (fit.h.abs() > _SIGNIFICANT * fit.tap_error) / fit.h.sum() for fit in fits
+        ]
+        return torch.stack(kernels).nan_to_num(0, 0, 0).mean(0)
 
 
 def place_window(
@@ -34,28 +88,26 @@ def place_window(
     `shift` is the misregistration that phase correlation found, if any.
     """
     if settings.size:
-        return _settle(images, replace(home, size=settings.size), shift, settings)
+        return _placed(images, replace(home, size=settings.size), shift, settings)
 
     # An even side is the symmetric one when a blurred pixel's centre falls between sharp ones.
     odd, ratio = max(map(abs, home.phase)) < 0.25, home.ratio
     third = ratio * min(images.region(home.footprint)[2:]) // (3 * ratio + 1)
     largest = max(min(LARGEST_CHOSEN_SIDE, third, room), _FEWEST_PIXELS * ratio + 1)
 
-    def sized(side: float) -> Geometry:
+    def sized(side: float) -> tuple[int, int]:
         whole = min(math.ceil(max(side, _LEAST_SIDE * ratio)), largest - (largest % 2 != odd))
-        return replace(home, size=(whole + (whole % 2 != odd),) * 2)
+        return whole + (whole % 2 != odd), whole + (whole % 2 != odd)
 
-    tried = sized(21)
-    while True:
-        trial = _settle(images, tried, shift, settings)
-        reach = max(_reach(fitted, trial.geometry) for fitted in trial.fits)
-        chosen = sized(2.5 * reach + 2 * ratio + 3)
-        if chosen.size <= tried.size:
-            break
-        tried = sized(max(chosen.size[0], 1.4 * tried.size[0]))
-    if chosen == tried:
-        return trial
-    return WindowTrial(images, replace(chosen, compensated=trial.geometry.compensated), settings)
+    trial = _placed(images, replace(home, size=sized(21)), shift, settings)
+    while (chosen := sized(2.5 * _radius(trial) + 2 * ratio + 3)) > (tried := trial.geometry.size):
+        wider = replace(trial.geometry, size=sized(max(chosen[0], 1.4 * tried[0])))
+        trial = WindowTrial.of(images, wider, settings, trial)
+    return (
+        trial
+        if chosen == tried
+        else WindowTrial.of(images, replace(trial.geometry, size=chosen), settings, trial)
+    )
 
 
 def room_between_holes(tiles: list[Tile]) -> int:
@@ -73,79 +125,89 @@ def room_between_holes(tiles: list[Tile]) -> int:
     return LARGEST_CHOSEN_SIDE
 
 
-def _settle(
+def _placed(
     images: Images, home: Geometry, shift: tuple[int, int] | None, settings: Settings
 ) -> WindowTrial:
-    """Move the window onto the kernel, but only if it then fits clearly better than at `home`."""
+    """A kernel that fits at `home` stays there. Any other window is moved onto its kernel."""
     if shift is None:
-        return WindowTrial(images, home, settings)
-    near = all(3 * abs(n) <= side for n, side in zip(shift, home.size, strict=True))
+        return WindowTrial.of(images, home, settings)
     start = replace(home, compensated=shift)
-    if near or 0 in images.region(start.footprint)[2:]:
+    if all(3 * abs(n) <= side for n, side in zip(shift, home.size, strict=True)) or not _has_room(
+        images, start
+    ):
         start = home
-    first = trial = WindowTrial(images, start, settings)
-    visited = {start.compensated}
-    for _ in range(_MOST_MOVES):
-        for place, needed in _moves(trial):
-            if place in visited:
-                continue
-            visited.add(place)
-            moved = trial.moved(replace(home, compensated=place))
-            if moved and moved.lead_over(trial) > needed:
-                trial = moved
-                break
-        else:
-            break
-    if trial.geometry == home:
+    trial = WindowTrial.of(images, start, settings)
+    if start != home and _home_fits_better(trial, home):
+        trial = WindowTrial.of(images, home, settings)
+    lines = [trial.kernel.sum(axis).abs() for axis in (0, 1)]
+    pressing = any(max(line[0], line[-1]) > _PRESSING * line.max() for line in lines)
+    if trial.geometry == home and not pressing:
         return trial
-    at_home = first if start == home else trial.moved(home)
-    # A window that is merely too small always gains a little from a nudge. That is no reason.
-    nudged = max(map(abs, trial.geometry.compensated)) == 1
-    needed = 0.5 if nudged else _reason_to_move(at_home or trial)
-    return at_home if at_home and trial.lead_over(at_home) <= needed else trial
+    margin = max(min(home.size) // 3, 2)
+    wide = replace(trial.geometry, size=(home.size[0] + 2 * margin, home.size[1] + 2 * margin))
+    view = (
+        WindowTrial.of(images, wide, settings, trial)
+        if pressing and _has_room(images, wide)
+        else trial
+    )
+    best = replace(home, compensated=_best_place(view, home))
+    if best == trial.geometry or not _has_room(images, best):
+        return trial
+    return WindowTrial.of(images, best, settings, view)
 
 
-def _reason_to_move(trial: WindowTrial) -> float:
-    """The lead that justifies leaving: any at all, if the kernel presses against an edge."""
-    lines = trial.kernel.sum(0), trial.kernel.sum(1)
-    return 0.0 if any(max(line[0], line[-1]) > line.max() / 20 for line in lines) else _WORTH_WHILE
+def _has_room(images: Images, geometry: Geometry) -> bool:
+    region = images.region(geometry.footprint)
+    if region.rows * region.columns < 4 * math.prod(geometry.size):
+        return False
+    return any(
+        _equations(images.read(w, geometry.footprint), geometry)
+        for w in images.sample(geometry.footprint, 128, 3)
+    )
 
 
-def _moves(trial: WindowTrial) -> Iterator[tuple[tuple[int, int], float]]:
-    """Places that may suit the window better, each with the lead that it must show."""
-    kernel, (top, left) = trial.kernel.numpy(), trial.geometry.compensated
-    offsets = [
-        np.clip(kernel.sum(1 - axis) @ (np.arange(side) - (side - 1) / 2), -side / 2, side / 2)
-        for axis, side in enumerate(kernel.shape)
-    ]
-    away = (top, left) != (0, 0)
-    if max(map(abs, offsets)) >= (0.75 if away else 1.5):
-        # Once the window has left home, it may as well be centred.
-        place = top + round(offsets[0]), left + round(offsets[1])
-        yield place, -0.05 if away else _reason_to_move(trial)
-    edges = {(-1, 0): kernel[0], (1, 0): kernel[-1], (0, -1): kernel.T[0], (0, 1): kernel.T[-1]}
-    for (down, across), edge in sorted(edges.items(), key=lambda item: -item[1].sum()):
-        if edge.max() > kernel.max() / 5:
-            yield (top + down, left + across), _WORTH_WHILE
+def _equations(tile: Tile, geometry: Geometry) -> bool:
+    usable = usable_in(tile, 0, geometry.footprint)
+    return usable is None or int(usable.sum()) > math.prod(geometry.size)
 
 
-def _reach(fitted: SampleFit, geometry: Geometry) -> float:
-    """The radius of the outermost ring of taps that explains something the inner ones do not."""
+def _home_fits_better(trial: WindowTrial, home: Geometry) -> bool:
+    """Phase correlation may have followed the clouds."""
+    tiles = [trial.images.read(window, home.footprint) for window in trial.windows]
+    equations = Equations.of(tiles, 0, home.footprint, trial.units[0])
+    if equations.counts.sum() < 4 * math.prod(home.size):
+        return False
+    both = fit_robustly(equations, trial.settings), trial.learnt[0]
+    spreads = (each.equations.spread(each.equations.residuals(each.fit.h)) for each in both)
+    shared = equations.counts == both[1].equations.counts
+    mine, theirs = votes(equations.spread(equations.y) * shared, *spreads)
+    return bool(2 * mine.sum() > theirs.sum())
+
+
+def _best_place(view: WindowTrial, home: Geometry) -> tuple[int, int]:
+    """Of the places that cut off about the least of the kernel: home, or else the most central."""
+    kernel, here = view.kernel, np.array(view.geometry.compensated)
+    if not (total := float(kernel.square().sum())):
+        return view.geometry.compensated
+    energy = pad(kernel.square() / total, (home.size[1],) * 2 + (home.size[0],) * 2)
+    lost = 1 - avg_pool2d(energy[None], home.size, 1, divisor_override=1)[0].numpy()
+    places = np.argwhere(lost <= 2 * lost.min() + 1e-5) + here - np.array(lost.shape) // 2
+    if (places == 0).all(1).any():
+        return 0, 0
+    steps = np.indices(kernel.shape).reshape(2, -1).T - (np.array(kernel.shape) - 1) / 2
+    centre = here + np.average(steps, 0, kernel.abs().flatten().numpy())
+    down, across = places[np.square(places - centre).sum(1).argmin()].tolist()
+    return down, across
+
+
+def _radius(trial: WindowTrial) -> float:
+    """That of the outermost tap which is neither noise nor faint, in any band."""
     rows, columns = (
         (torch.arange(side) - side // 2 + phase).abs()
-        for side, phase in zip(geometry.size, geometry.phase, strict=True)
+        for side, phase in zip(trial.geometry.size, trial.geometry.phase, strict=True)
     )
-    rings, order = torch.maximum(rows[:, None], columns).flatten().ceil().long().sort(stable=True)
-    problem, taken = fitted.problem, upload(order, fitted.equations.fitted_on)
-    gram = problem.data.gram[taken][:, taken] / problem.count
-    gram.diagonal().add_(1e-9)
-    # With taps in order of rings, the Cholesky factor gives each tap's own share of the fit.
-    cross = problem.data.cross[taken, None] / problem.count
-    shares = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram)[0], cross, upper=False)
-    gains, taps = torch.bincount(rings, shares.flatten().square().cpu()), torch.bincount(rings)
-    needed = problem.noise * (fitted.chance * (taps + 6 * (2 * taps).sqrt()) + _WORTH_WHILE)
-    # Two real sensors differ by a faint, wide halo too, which no window could hold.
-    heights = torch.bincount(rings, fitted.h.flatten()[order]).abs() / taps
-    marked = (heights > _FAINT * fitted.h.abs().max()) | (gains > _WEIGHTY * problem.noise)
-    telling = ((gains > needed + 1e-9) & marked).nonzero()
-    return float(telling.max()) if len(telling) else 0.0
+    radii, fits = rows[:, None].maximum(columns).ceil(), [learnt.fit for learnt in trial.learnt]
+    telling = (
+        f.h.abs() > max(_SIGNIFICANT * f.tap_error, _FAINT * float(f.h.abs().max())) for f in fits
+    )
+    return max(float((radii * taps).max()) for taps in telling)

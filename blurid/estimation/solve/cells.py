@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from blurid.convolution.packed import Packed
 from blurid.estimation.limits import table_bytes
 from blurid.estimation.solve.drift import drifts_of, share_within, slopes_of, without
 from blurid.estimation.solve.priors import Prior, appraise
 from blurid.estimation.solve.problem import Problem, detail_of
 from blurid.estimation.solve.scene import SceneMoments
+from blurid.estimation.sums import Sums
 from blurid.runtime.threads import map_ahead
 
 _LEAST_EQUATIONS = 10  # For each tap.
@@ -52,11 +52,16 @@ class Cells:
 
     def problem(self, cell: int) -> tuple[Problem, Tensor, bool]:
         """A cell's problem, a rough kernel in its units, and whether it borrows."""
-        if not self.sound.any():
-            return self.whole, self.h, True
+        if not self.sound.any() or len(self.places) == 1:
+            return self.whole, self.h, not self.sound.any()
         sound = bool(self.sound[cell])
         problem, h = (self._own(cell), self.kernels[cell]) if sound else self._helped(cell)
         return problem, h * (problem.factors[1] / problem.factors[0]), not sound
+
+    def own(self, cell: int) -> tuple[Problem, Tensor]:
+        """A cell's problem as it was measured, and its rough kernel in those units."""
+        problem = self._with_drift(cell)
+        return problem, self.kernels[cell] * (problem.factors[1] / problem.factors[0])
 
     def _judge(self) -> None:
         """A cell is weak if its kernel would be both poor and much poorer than the best cells'."""
@@ -80,11 +85,11 @@ class Cells:
     def _drifts(self, cell: int) -> Tensor:
         return drifts_of(self.slopes[cell], self.folds.batch[1])
 
-    def _folds(self, cell: int) -> Packed:
+    def _folds(self, cell: int) -> Sums:
         folds = self.folds[cell]
         return without(folds, self.share * self._drifts(cell)) if self.share else folds
 
-    def _lent(self, lender: int, cell: int) -> Packed:
+    def _lent(self, lender: int, cell: int) -> Sums:
         """The lender's folds, with its kernel carried up to one cell along its slopes."""
         way = self.h.new_tensor((self.places[lender] - self.places[cell]).clip(-1, 1))
         change = self.share * way @ self.slopes[lender]
@@ -97,7 +102,7 @@ class Cells:
         """
         distances = np.where(self.sound, abs(self.places - self.places[cell]).sum(1), np.inf)
         lenders = np.flatnonzero(distances == distances.min()).tolist()
-        lent = Packed.stack([self._lent(lender, cell) for lender in lenders])
+        lent = Sums.stack([self._lent(lender, cell) for lender in lenders])
         energies = detail_of(lent).sum(-1)
         loan = lent.map(lambda part: torch.tensordot(energies.min() / energies, part, 1))
         own, h = self._folds(cell), self.kernels[lenders].mean(0)
@@ -119,5 +124,5 @@ class Cells:
         weight = (problem.noise / problem.count) / (whole.noise / whole.count)
         prior = replace(self.prior, lam=self.prior.lam * weight)
         gain = problem.factors[0] / problem.factors[1]
-        h, doubt = appraise(problem, prior, self.size, start / gain)
+        h, doubt = appraise(problem, prior, start / gain)
         return h * gain, doubt

@@ -1,4 +1,4 @@
-"""The reasons not to trust a kernel, each with its remedy."""
+"""The reasons not to trust a kernel, each with its code and its remedy."""
 
 import math
 from collections.abc import Iterator
@@ -26,9 +26,12 @@ _MIX_GAIN = 1.5
 _CONTESTED = 0.3
 _FADED = 0.05
 _CURVED = 0.3
+_VARYING = 0.03  # The RMS change of the FWHM across the scene, as a share.
+_PARALLAX = 0.15  # In blurred pixels.
+_SEAMS = 0.02  # Of the MTF.
 
 
-def doubts(
+def diagnose(
     kernel: Array, found: Measurement, solved: Solved, scene: SceneMoments, settings: Settings
 ) -> list[Diagnostic]:
     """Warnings for the kernel of a whole band. Each names a cause that was measured."""
@@ -66,7 +69,12 @@ def _causes(
         )
     # A kernel that sharpens spills out of any window, which makes its error bars vast.
     margin = np.minimum(3 * np.array(errors.mtf), 1)
-    amplifies = (transfer(kernel, ratio) - margin).max() > _AMPLIFIED
+    limits = np.array(found.corrections.measurable if found.corrections else [0.5, 0.5])
+    seen = limits[:, None] >= FREQUENCIES
+    mtf = transfer(kernel, ratio)
+    amplifies = (mtf - margin)[seen].max() > _AMPLIFIED and mtf[
+        seen & (FREQUENCIES <= 0.25)
+    ].mean() > 1
     cramped = False
     # A window that is too small amplifies some frequencies too, but lowers the contrast overall.
     if amplifies and _raises_contrast(solved):
@@ -82,7 +90,8 @@ def _causes(
             f"the kernel reaches the edge of its {rows} x {columns} window; use a larger --size",
         )
     if not cramped:  # Such a window leaves residuals that would pass for any of these.
-        yield from list(_departures(left, ratio, settings)) or _uncertainty(found, solved, settings)
+        departures = [*_of_geometry(left, found, ratio, settings), *_of_content(left, settings)]
+        yield from departures or _uncertainty(found, solved, settings)
     if (found.dropped or 0) > _MUCH_DROPPED:
         varying = "" if settings.grid else "; if the blur differs there, use --grid"
         yield Diagnostic(
@@ -92,13 +101,15 @@ def _causes(
         )
 
 
-def _departures(left: Remainder, ratio: int, settings: Settings) -> Iterator[Diagnostic]:
-    """What the corrections could not undo."""
-    if left.curve > _CURVED and settings.gamma is None and left.mix_gain <= _MIX_GAIN:
+def _of_geometry(
+    left: Remainder, found: Measurement, ratio: int, settings: Settings
+) -> Iterator[Diagnostic]:
+    """How the kernel or its place changes across the scene."""
+    if (parallax := math.hypot(left.parallax_down, left.parallax_across) / ratio) > _PARALLAX:
         yield Diagnostic(
-            "tone-curve",
-            "the residuals look like those of a photograph's tone curve, which biases the kernel; "
-            "pass --gamma srgb or its exponent, or --gamma 1 if the images are linear",
+            "parallax",
+            f"the bright areas lie about {parallax:.1f} px from the dark ones, as clouds in both "
+            "images do, so the shift may be theirs and the kernel too wide; mask the clouds",
         )
     if (
         shift := math.sqrt(max(left.down, left.across)) / ratio
@@ -114,6 +125,31 @@ def _departures(left: Remainder, ratio: int, settings: Settings) -> Iterator[Dia
             "second-kernel",
             f"{left.rival:.0%} of the textured area follows another kernel, and this may be the "
             "wrong one of the two; mask the clouds if both images show some, or else use --grid",
+        )
+    # A Gaussian's FWHM is 2.355 σ, and changes by half as much as its variance.
+    variances = np.square(np.multiply(found.fwhm, ratio / 2.355))
+    trend = (np.divide([left.trend_down, left.trend_across], 2 * variances + 1e-30)).max()
+    if trend > _VARYING and not settings.grid:
+        yield Diagnostic(
+            "blur-varies",
+            f"the blur's width varies by about {trend:.0%} across the scene, so this kernel is "
+            "its mean; use --grid",
+        )
+
+
+def _of_content(left: Remainder, settings: Settings) -> Iterator[Diagnostic]:
+    """What one image has, or both, that no blur explains and no correction undid."""
+    if left.seams > _SEAMS:
+        yield Diagnostic(
+            "seams",
+            "straight steps that no blur has touched, such as the seams of a mosaic, raise the "
+            f"MTF by about {left.seams:.2f}; mask them",
+        )
+    if left.curve > _CURVED and settings.gamma is None and left.mix_gain <= _MIX_GAIN:
+        yield Diagnostic(
+            "tone-curve",
+            "the residuals look like those of a photograph's tone curve, which biases the kernel; "
+            "pass --gamma srgb or its exponent, or --gamma 1 if the images are linear",
         )
     if left.bent_stripes:
         yield Diagnostic(
@@ -151,10 +187,10 @@ def _uncertainty(found: Measurement, solved: Solved, settings: Settings) -> Iter
         for limit, mtf in zip(limits or (), found.mtf, strict=False)
         if limit < FREQUENCIES[-1] and np.interp(limit, FREQUENCIES, mtf) > _FADED
     ]
-    if large and uneven:
+    if large and uneven and not (lost and noisy):
         varying = "" if settings.grid else "; if the blur varies across it, use --grid"
         yield Diagnostic(
-            "blur-varies",
+            "parts-disagree",
             f"the kernel is uncertain by about {error:.0%}, because parts of the scene disagree "
             f"on it{varying}",
         )
@@ -179,7 +215,7 @@ def _uncertainty(found: Measurement, solved: Solved, settings: Settings) -> Iter
         )
 
 
-def cell_doubts(cells: list[tuple[Array, Measurement]], columns: int) -> Iterator[Diagnostic]:
+def diagnose_cells(cells: list[tuple[Array, Measurement]], columns: int) -> Iterator[Diagnostic]:
     """Warnings for the cells of one band's grid, which come row by row."""
     faults = {
         "too little texture or data made them borrow from neighbours; use a coarser --grid": [
@@ -206,8 +242,8 @@ def cell_doubts(cells: list[tuple[Array, Measurement]], columns: int) -> Iterato
 
 
 def _raises_contrast(solved: Solved) -> bool:
-    h, moments = solved.solution.h, solved.task.problem.data.centred()
-    return bool(h @ moments.gram @ h > h.sum() ** 2 * moments.gram.diagonal().mean())
+    h, curvature = solved.solution.h, solved.task.problem.curvature
+    return bool(curvature.pull(h[None])[0] @ h > h.sum() ** 2 * curvature.spectrum.mean())
 
 
 def reaches_edge(kernel: Array, found: Measurement) -> bool:

@@ -14,8 +14,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from blurid.convolution.packed import Packed
 from blurid.estimation.solve.problem import Problem
+from blurid.estimation.sums import Sums
 
 _SIGNIFICANT = 5.0  # In standard errors.
 
@@ -58,7 +58,7 @@ def share_within(cells: Iterable[tuple[Problem, Tensor]]) -> float:
     return min(evidence / information, 1.0) if significant else 0.0
 
 
-def without(folds: Packed, drifts: Tensor) -> Packed:
+def without(folds: Sums, drifts: Tensor) -> Sums:
     """The moments of y − (x − mean) · drift in place of y, fold by fold."""
     means = folds.sides[:, 1, :-2].sum(0) / folds.count.sum().clamp(min=1)
     weights = torch.cat([-drifts, torch.ones_like(drifts[:, :1]), drifts @ means[:, None]], 1)

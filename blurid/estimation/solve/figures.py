@@ -12,8 +12,9 @@ from blurid.estimation.solve.problem import Problem
 from blurid.estimation.solve.scene import SceneMoments
 from blurid.optim.moments import Moments
 from blurid.result.absolute import Reference, rated, reference_for, snr_of, with_errors_of
-from blurid.result.measurement import Measurement, StandardErrors
-from blurid.result.quality import FREQUENCIES, Array, figures
+from blurid.result.assembly import assemble
+from blurid.result.measurement import Measurement
+from blurid.result.quality import FREQUENCIES, Array
 from blurid.runtime.devices import download, upload
 
 _TAPS_OF_A_CORE = 25  # What a prior leaves to be measured of a kernel that reaches Nyquist.
@@ -22,100 +23,87 @@ _FAINT = 0.15  # More than this beyond the window shows at its edge, and is warn
 _USELESS = 0.1
 
 
-def measure(
-    solved: Solved, scene: SceneMoments, settings: Settings, cell: int | None = None
-) -> tuple[Array, Measurement]:
-    """Of the whole scene, or of one `cell` of its grid."""
+def measure(solved: Solved, scene: SceneMoments, settings: Settings) -> tuple[Array, Measurement]:
+    """Of the whole scene, or of one cell of its grid."""
     task, solution, layout = solved.task, solved.solution, scene.layout
-    problem, (x, y) = task.problem, scene.units[task.band]
-    x_factor, y_factor = problem.factors
-    to_true = x_factor / y_factor * y.spread / x.spread
-    taps = torch.cat([solution.h[None], solved.held_spreads[None], solved.deviations]) * to_true
-    changes, means, squares, converged = download(
-        taps, problem.means, problem.observed.misfit(solution.h), solution.converged
+    problem, (x, y), known = task.problem, scene.units[task.band], scene.systematics[task.band]
+    own = slice(None) if task.cell is None else slice(task.cell, task.cell + 1)
+    tables = scene.plain[own, task.band], scene.plain[:, task.band]
+    changes, means, squares, converged, count, *plains = download(
+        torch.cat([solution.h[None], solved.deviations])
+        * (problem.factors[0] / problem.factors[1]),
+        problem.means,
+        problem.misfit(solution.h),
+        solution.converged,
+        scene.folds.count[own, task.band].sum(),
+        *(each.sum(0) for each in tables),
     )
-    h, held, *moves = changes.reshape(-1, *layout.size)
-    known = scene.systematics[task.band]
-    plain = _unfiltered(scene, task.band, None if task.borrowed else cell)
-    missing = 0.0 if plain is None else _missing(plain, solution.h * x_factor / y_factor)
-    moves += known.moves(h, layout.ratio, missing)
+    gain, missing = changes[0].sum(), 0.0
+    if known.weighted:
+        count, plain = plains[0][2, 2], Moments(torch.from_numpy(plains[task.borrowed]))
+        means, variance = (
+            plain.means.numpy(),
+            float(plain.centred().energy / plain.count.clamp(min=1)),
+        )
+        left = (plain.centred() if settings.offset else plain).misfit(torch.tensor([gain]))
+        noise = math.sqrt(max(float(left / plain.count.clamp(min=1)), 0))
+        missing = _missing(plain, torch.tensor([gain])) if known.whitened else 0.0
+    else:
+        # The residuals are smaller than the noise by the unknowns that were fitted to it.
+        misfit, variance = max(float(squares) / problem.count, problem.noise), problem.variances[1]
+        noise = math.sqrt(misfit) / abs(problem.factors[1])
+
+    h, *moves = changes.reshape(-1, *layout.size) * (y.spread / x.spread)
+    held = _held_errors(h, moves) if task.prior.nonnegative else 0.0
     moved = np.add(layout.phase, layout.compensated)
-    if cell is not None and known.cell_shifts is not None:
-        moved += known.cell_shifts[cell]
+    if known.shifts is not None:
+        moved += known.shifts[-1 if task.cell is None else task.cell]
     reference = reference_of(scene, settings, task.band)
     transfers: Any = reference.transfers if reference else settings.reference_mtf
-
-    # The kernel comes first, and then its moves each way.
-    tried = np.concatenate([h[None], h + moves, h - moves])
-    kernels = np.stack([normalised(each) for each in tried])
-    every = figures(kernels, layout.ratio, transfers)
-    every["shift"] = every.pop("centroid") + moved
-    every |= {"taps": kernels, "gain": tried.sum((1, 2))} if settings.gain else {"taps": tried}
-    found = {name: values[0] for name, values in every.items()}
-    errors = {
-        name: np.linalg.norm(np.subtract(*np.split(values[1:], 2)), axis=0) / 2
-        for name, values in every.items()
-    }
-    if settings.gain:
-        errors["gain"] = np.hypot(errors["gain"], missing * h.sum())
-    kernel, gain = found.pop("taps"), float(found.pop("gain", 1.0))
-    relative = np.linalg.norm(errors["taps"]) / max(float(np.linalg.norm(kernel)), 1e-300)
-    errors["taps"] = np.hypot(errors["taps"], held / (gain or math.inf))
-
-    if plain is None:
-        variance = problem.variances[1]
-        # The residuals are smaller than the noise by the unknowns that were fitted to it.
-        misfit = max(float(squares) / problem.count, problem.noise)
-        noise = math.sqrt(misfit) / abs(y_factor)
-    else:
-        count, centred = max(float(plain.count), 1), plain.centred()
-        means, variance = plain.means.cpu().numpy(), max(float(centred.energy) / count, 1e-300)
-        misfit = float(
-            (centred if settings.offset else plain).misfit(solution.h * x_factor / y_factor)
-        )
-        noise = math.sqrt(max(misfit, 0) / count)
-    offset = y.centre + y.spread * means[-1] - h.ravel() @ (x.centre + x.spread * means[:-1])
-    metres = np.array(layout.pixel_size) if layout.pixel_size else None
+    offset = (
+        y.centre + y.spread * means[-1] - np.sum(h.ravel() * (x.centre + x.spread * means[:-1]))
+    )
     sharp_band, band = layout.band_pairs[task.band]
-    measurement = Measurement(
+    kernel, found = assemble(
+        h,
+        moves + known.moves(h, layout.ratio, missing, whole=task.cell is None),
+        layout,
+        normalise=settings.gain,
+        transfers=transfers,
+        moved=moved,
+        tap_errors=held,
+        gain_error=missing * h.sum(),
         band=band,
         sharp_band=sharp_band,
-        gain=gain,
         offset=float(offset) if settings.offset else 0.0,
         noise=noise * abs(y.spread),
-        r_squared=1 - noise**2 / variance,
-        pixels=task.pixels,
+        r_squared=1 - noise**2 / max(variance, 1e-300),
+        pixels=round(float(count)),
         converged=bool(converged),
-        shift_metres=None if metres is None else (found["shift"] * metres / layout.ratio).tolist(),
-        fwhm_metres=None if metres is None else (found["fwhm"] * metres).tolist(),
         prior=task.prior.record(),
-        standard_errors=StandardErrors(**_listed({"kernel": relative, "gain": 0.0} | errors)),
         borrowed=task.borrowed,
-        **_listed(found),
     )
     if reference:
-        measurement = with_errors_of(reference, measurement, kernel, layout.ratio)
-    return kernel, rated(measurement, settings.snr or (snr_of(measurement) if transfers else None))
+        found = with_errors_of(reference, found, kernel, layout.ratio)
+    return kernel, rated(found, settings.snr or (snr_of(found) if transfers else None))
 
 
-def _unfiltered(scene: SceneMoments, band: int, cell: int | None) -> Moments | None:
-    """The moments from before whitening, if there was any."""
-    if scene.plain is None:
-        return None
-    cells = scene.plain[:, band]
-    return (cells.sum() if cell is None else cells[cell]).unpacked()
+def _held_errors(h: Array, moves: list[Array]) -> Array:
+    """No noise moves a tap that is held at zero, so it takes the error of a typical free one."""
+    errors = np.linalg.norm(moves, axis=0)[h != 0]
+    return np.where(h == 0, np.median(errors) if errors.size else 0.0, 0.0)
 
 
-def _missing(plain: Moments, h: torch.Tensor) -> float:
+def _missing(plain: Moments, gain: torch.Tensor) -> float:
     """The share of the gain that a halo beyond the window would explain.
 
     A halo leaves residuals that follow the prediction. Haze does so only by chance.
     """
     centred = plain.centred()
-    power, misfit = float(h @ centred.gram @ h), float(centred.misfit(h))
+    power, misfit = float(gain @ centred.gram @ gain), float(centred.misfit(gain))
     if min(power, misfit) <= 0:
         return 0.0
-    excess = float(h @ centred.cross) / power - 1
+    excess = float(gain @ centred.cross) / power - 1
     return min(abs(excess) / _PASSED * min(excess**2 * power / misfit, 1.0) ** 0.5, _FAINT)
 
 
@@ -125,35 +113,23 @@ def reference_of(scene: SceneMoments, settings: Settings, band: int) -> Referenc
     return reference_for(settings.reference_mtf, scene.layout, band, made.mix if made else None)
 
 
-def measurable(problem: Problem, size: list[int], ratio: int) -> list[float]:
+def measurable(problem: Problem, ratio: int) -> list[float]:
     """Per axis, the frequency up to which the sharp image has signal enough to show the MTF.
 
     Beyond it, the noise of the blurred image or the doubt in that of the sharp one would move the
     MTF by a large share, and the prior decides it.
     """
     best = problem.least_squares
-    steps = np.indices(size).reshape(2, 1, -1)
+    steps = np.indices(problem.size).reshape(2, 1, -1)
     angles = upload(2 * np.pi / ratio * FREQUENCIES[:, None] * steps, best.h.device)
     waves = torch.stack([angles.cos(), angles.sin()], 2)
-    responses = best.response(waves.flatten(0, 2)).view(waves.shape)
+    responses = problem.inverse(waves.flatten(0, 2)).view(waves.shape)
     weakness = (waves * responses).sum((2, 3)) / len(best.h)
     noise = (weakness * _TAPS_OF_A_CORE * problem.noise / problem.count).sqrt() / best.h.sum().abs()
     lost = noise > _USELESS
-    if problem.noise_doubt is not None:
-        doubts = responses if problem.denoiser is None else responses @ problem.denoiser
-        lost |= (waves @ problem.noise_doubt * doubts).sum((2, 3)) / len(best.h) > 1 / 4
+    if doubt := problem.curvature.noise_doubt:
+        lost |= (doubt.pull(waves) * problem.curvature.denoised(responses, transposed=True)).sum(
+            (2, 3)
+        ) / len(best.h) > 1 / 4
     lost[:, :2] = False  # Whitening takes out the lowest frequencies, which the sum of 1 settles.
     return [float(FREQUENCIES[row.argmax() - 1 if row.any() else -1]) for row in lost.cpu().numpy()]
-
-
-def normalised(h: Array) -> Array:
-    """`h` scaled to sum to 1. With no gain at all, the images say nothing: the unit impulse."""
-    if abs(total := h.sum()) > 1e-12 * abs(h).max():
-        return np.asarray(h / total)
-    impulse = np.zeros_like(h)
-    impulse[h.shape[0] // 2, h.shape[1] // 2] = 1
-    return impulse
-
-
-def _listed(arrays: dict[str, Any]) -> dict[str, Any]:
-    return {name: np.asarray(values).tolist() for name, values in arrays.items()}

@@ -1,17 +1,21 @@
-"""From moments to kernels: a prior for each band and cell, and the minimiser under it."""
+"""From sums to kernels: a prior for each band and cell, and the minimiser under it."""
 
-from collections.abc import Iterator, Sequence
+import logging
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from blurid.estimation.limits import table_bytes
+from blurid.estimation.limits import DENSE_TAPS, table_bytes
 from blurid.estimation.settings import Settings
+from blurid.estimation.solve.anchoring import Again, Anderson, anchored, is_too_far
 from blurid.estimation.solve.cells import Cells
+from blurid.estimation.solve.curvature import batched
 from blurid.estimation.solve.priors import (
     Prior,
     given_prior,
@@ -24,14 +28,19 @@ from blurid.estimation.solve.problem import Problem
 from blurid.estimation.solve.scene import SceneMoments
 from blurid.estimation.solve.search import Search
 from blurid.optim.convergence import Solution, converge
-from blurid.optim.moments import Moments
 from blurid.runtime.devices import batch_bytes
 from blurid.runtime.errors import InputError
 from blurid.runtime.threads import map_ahead
 
+T = TypeVar("T")
+
+_LOG = logging.getLogger(__name__)
+
 _SEARCHED_CELLS = 5
-_TABLES_A_CELL = 16  # Its folds, its problem and its Hessian.
+_TABLES_A_CELL = 4
 _TOLERANCE = 1e-7
+_ROUGH_TOLERANCE = 1e-4  # For large windows and single precision. It is far below any noise.
+_MOST_ANCHORS, _MOST_PASSES = 30, 6
 
 
 @dataclass(frozen=True)
@@ -42,8 +51,7 @@ class Task:
     problem: Problem
     prior: Prior
     start: Tensor
-    pixels: int
-    """Its own equations, without those that it borrowed."""
+    cell: int | None = None
     borrowed: bool = False
 
 
@@ -53,32 +61,145 @@ class Solved(NamedTuple):
     task: Task
     solution: Solution
     deviations: Tensor
-    held_spreads: Tensor
-
-    @staticmethod
-    def of(task: Task, solution: Solution) -> "Solved":
-        problem, forces = task.problem, task.problem.forces(solution.h)
-        spreads = problem.deviations(solution, forces), problem.held_spreads(solution, forces)
-        return Solved(task, solution, *spreads)
 
 
-def solve(scene: SceneMoments, settings: Settings, running: Tensor | None) -> Iterator[Solved]:
-    """Each band's kernel for the whole scene, followed by those of its cells if there is a grid."""
-    rows, columns = scene.layout.size
-    size = rows, columns
-    for band in range(len(scene.units)):
-        whole = scene.whole(band)
-        _check(whole, scene, band)
-        if (prior := given_prior(settings)) is None:
-            _, prior, start = Search(whole, size, settings).best()
-        elif running is not None and prior.convex:
-            start = running[band] * whole.factors[1] / whole.factors[0]
-        else:  # Where F has several minima, the start must not depend on the order of the blocks.
-            start = rough_kernel(whole, size)
-        task = Task(band, whole, prior, start, round(whole.count))
-        yield from _solved([task], size, settings)
-        if scene.layout.grid is not None:
-            yield from _Grid(Cells(scene, band, whole, prior, start), task, settings).solved()
+class Solver:
+    """Of one scene. With a way to go over its pixels `again`, its sums may be anchored anew."""
+
+    def __init__(self, scene: SceneMoments, settings: Settings, again: Again | None) -> None:
+        self.scene, self.settings, self.again = scene, settings, again
+        rows, columns = scene.layout.size
+        self.size = rows, columns
+        precise = settings.lam == 0 or rows * columns <= DENSE_TAPS
+        self.tolerance = _TOLERANCE if precise else _ROUGH_TOLERANCE
+
+    def solved(self) -> Iterator[Solved]:
+        """Each band's kernel for the whole scene, followed by those of its cells."""
+        tasks = [self._whole(band) for band in range(len(self.scene.units))]
+        for task, solution in chain.from_iterable(map(self._minimised, self._batches(tasks))):
+            if self.scene.systematics[task.band].anchor is not None:
+                task, solution = self._reanchored(*self._polished(task, solution))
+            yield Solved(task, solution, task.problem.deviations(solution))
+            if self.scene.layout.grid is not None:
+                grid = _Grid(self._cells(task, solution.h), task, self.settings)
+                cells = self._batches(range(len(grid.cells.places)))
+                yield from chain.from_iterable(map_ahead(partial(self._of_cells, grid), cells))
+
+    def _whole(self, band: int) -> Task:
+        kept = self.scene.kept
+        problem = self.scene.whole(band, kept[band].variances() if kept else None)
+        _check(problem, self.scene, band)
+        if (prior := given_prior(self.settings)) is None:
+            _, prior, start = Search(problem, self.settings).best()
+            _LOG.info("the folds choose the prior %s", prior.record())
+        else:
+            start = rough_kernel(problem)
+        return Task(band, problem, prior, start)
+
+    def _batches(self, items: Sequence[T]) -> list[Sequence[T]]:
+        """As large as the device likes them."""
+        taps = self.size[0] * self.size[1]
+        each = _TABLES_A_CELL * min(table_bytes(taps), 8 * DENSE_TAPS * taps)
+        count = max(batch_bytes(self.scene.plain.device) // each, 1)
+        return [items[first : first + count] for first in range(0, len(items), count)]
+
+    def _of_cells(self, grid: "_Grid", cells: Sequence[int]) -> list[Solved]:
+        found = self._minimised([grid.task(cell) for cell in cells])
+        return [Solved(task, each, task.problem.deviations(each)) for task, each in found]
+
+    def _minimised(
+        self, batch: Sequence[Task], *, warm: bool = False
+    ) -> list[tuple[Task, Solution]]:
+        priors = [task.prior for task in batch]
+        if len(batch[0].start) > DENSE_TAPS and len({prior.order for prior in priors}) > 1:
+            return [each for task in batch for each in self._minimised([task])]
+        solution = converge(
+            batched([(task.problem.curvature, task.problem.data) for task in batch]),
+            penalty_of(priors, self.size, self.settings.tau, batch[0].start.device),
+            torch.stack([task.start for task in batch]),
+            nonnegative=signs_of(priors),
+            tolerance=self.tolerance,
+            warm=warm or given_prior(self.settings) is None,
+        )
+        return [(task, solution.member(index)) for index, task in enumerate(batch)]
+
+    def _reanchored(self, task: Task, solution: Solution) -> tuple[Task, Solution]:
+        """After further passes, for as long as the stand-in would move the kernel much."""
+        known, band, mixing = self.scene.systematics[task.band], task.band, Anderson()
+        line = task.problem.line(solution.h)
+        line[:-1] = line.new_tensor(known.anchor).flatten()
+        for number in range(_MOST_PASSES if self.again else 0):
+            if not is_too_far(task.problem, solution.h, line[:-1], known.stand_in_error):
+                break
+            _LOG.info("another pass anchors band %d at its kernel", band + 1)
+            found = task.problem.line(solution.h)
+            line = mixing.next(line, found) if number and not self.scene.kept else found
+            self._anchor(band, line.expand(self.scene.folds.batch[0], -1))
+            problem = task.problem.anchored(self.scene.folds[:, band].sum())
+            task = replace(task, problem=problem, start=solution.h)
+            if given_prior(self.settings) is None:  # The stand-in's error has passed for noise.
+                search = Search(problem, self.settings)
+                _, prior, start = search.like(task.prior, task.start) if number else search.best()
+                task = replace(task, prior=prior, start=start)
+            task, solution = self._polished(*self._minimised([task], warm=True)[0])
+        else:
+            if self.again and not self.scene.kept:
+                solution = replace(solution, converged=torch.zeros_like(solution.converged))
+        return task, solution
+
+    def _anchor(self, band: int, lines: Tensor) -> None:
+        """A refit cannot read the pixels again, so the scene keeps what they show."""
+        assert self.again
+        folds = self.scene.folds[:, band]
+        folds.sides.copy_(folds.anchored(lines.unsqueeze(-2), self.again(band, lines)).sides)
+
+    def _polished(self, task: Task, solution: Solution) -> tuple[Task, Solution]:
+        """Pixels in memory are gone through until nothing moves, as all are for least squares."""
+        if (exact := self._exact_gradient(task.band)) is None:
+            return task, solution
+        gradient, tolerance = exact
+        line, mixing = task.problem.line(solution.h), Anderson()
+        for _ in range(_MOST_ANCHORS):
+            problem = task.problem.anchored(anchored(task.problem.folds, line, gradient(line)))
+            task = replace(task, problem=problem, start=solution.h)
+            ((task, solution),) = self._minimised([task], warm=True)
+            found = problem.line(solution.h)
+            moved = float((found - line).norm() / found[:-1].norm().clamp(min=1e-100))
+            _LOG.debug("exact products move the kernel by %.1e", moved)
+            if moved <= tolerance:
+                break
+            line = mixing.next(line, found)
+        settled = solution.converged & (moved <= _ROUGH_TOLERANCE)
+        return task, replace(solution, converged=settled)
+
+    def _exact_gradient(self, band: int) -> tuple[Callable[[Tensor], Tensor], float] | None:
+        """Over the whole scene, and the tolerance that its precision allows."""
+        if self.scene.kept:
+            kept = self.scene.kept[band]
+            single = kept.weights.dtype == torch.float32
+            return lambda line: kept.at(line[None])[0], max(
+                self.tolerance, single * _ROUGH_TOLERANCE
+            )
+        if (again := self.again) is None or self.settings.lam != 0:
+            return None
+        cells = self.scene.folds.batch[0]
+        return lambda line: again(band, line.expand(cells, -1)).sum((0, 1)), self.tolerance
+
+    def _cells(self, whole: Task, h: Tensor) -> Cells:
+        """Each is anchored at its own rough kernel, if the stand-in would otherwise show."""
+        band, known = whole.band, self.scene.systematics[whole.band]
+        cells = Cells(self.scene, band, whole.problem, whole.prior, h)
+        if not self.again or known.anchor is None or (count := len(cells.places)) == 1:
+            return cells
+        anchor, error = h.new_tensor(known.anchor).flatten(), known.stand_in_error
+        error *= min(count**0.5, 4)
+        if not any(
+            is_too_far(*cells.own(n), anchor, error) for n in range(count) if cells.sound[n]
+        ):
+            return cells
+        _LOG.info("another pass anchors each cell of band %d at its own kernel", band + 1)
+        self._anchor(band, torch.stack([p.line(taps) for p, taps in map(cells.own, range(count))]))
+        return Cells(self.scene, band, whole.problem, whole.prior, h)
 
 
 class _Grid:
@@ -99,21 +220,9 @@ class _Grid:
             self.searched = dict(zip(chosen, tasks, strict=True))
             self.factors = sorted(factors)[len(factors) // 2]
 
-    def solved(self) -> Iterator[Solved]:
-        """Cells advance in batches, as large as the device likes them."""
-        cells, h = range(len(self.cells.places)), self.whole.start
-        at_once = max(batch_bytes(h.device) // (_TABLES_A_CELL * table_bytes(len(h))), 1)
-
-        def solve_from(first: int) -> list[Solved]:
-            batch = [self._task(cell) for cell in cells[first : first + at_once]]
-            return _solved(batch, self.cells.size, self.settings)
-
-        return chain.from_iterable(map_ahead(solve_from, cells[::at_once]))
-
     def _rough(self, cell: int) -> Task:
         problem, start, borrowed = self.cells.problem(cell)
-        pixels = round(float(self.cells.folds.count[cell].sum()))
-        return Task(self.whole.band, problem, self.whole.prior, start, pixels, borrowed)
+        return Task(self.whole.band, problem, self.whole.prior, start, cell, borrowed)
 
     def _guess(self, task: Task) -> Prior:
         return guess_prior(
@@ -123,15 +232,13 @@ class _Grid:
     def _search(self, cell: int) -> tuple[Task, tuple[float, float]]:
         """Its task, and the factors by which λ and δ differ from the guess."""
         guess = self._guess(task := self._rough(cell))
-        _, prior, h = Search(task.problem, self.cells.size, self.settings).like(
-            task.prior, task.start
-        )
+        _, prior, h = Search(task.problem, self.settings).like(task.prior, task.start)
         return replace(task, prior=prior, start=h), (
             prior.lam / guess.lam,
             prior.delta / guess.delta,
         )
 
-    def _task(self, cell: int) -> Task:
+    def task(self, cell: int) -> Task:
         if cell in self.searched:
             return self.searched[cell]
         task = self._rough(cell)
@@ -142,22 +249,7 @@ class _Grid:
             )
         if task.prior.convex:
             return task
-        return replace(task, start=rough_kernel(task.problem, self.cells.size))
-
-
-def _solved(batch: Sequence[Task], size: tuple[int, int], settings: Settings) -> list[Solved]:
-    tables = [task.problem.data.table for task in batch]
-    starts = torch.stack([task.start for task in batch])
-    priors = [task.prior for task in batch]
-    solution = converge(
-        Moments(torch.stack(tables) if len(batch) > 1 else tables[0]),
-        penalty_of(priors, size, settings.tau, starts.device),
-        starts,
-        nonnegative=signs_of(priors),
-        tolerance=_TOLERANCE,
-        warm=given_prior(settings) is None,
-    )
-    return [Solved.of(task, solution.member(index)) for index, task in enumerate(batch)]
+        return replace(task, start=rough_kernel(task.problem))
 
 
 def _check(problem: Problem, scene: SceneMoments, band: int) -> None:

@@ -1,5 +1,6 @@
 """Priors on the kernel, and a first guess at one."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -8,10 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from blurid.estimation.limits import DENSE_TAPS
 from blurid.estimation.settings import Settings
 from blurid.estimation.solve.problem import Problem
 from blurid.optim.convergence import converge
-from blurid.optim.operators import Differences, Stencil
+from blurid.optim.operators import Differences, KernelDifferences, Stencil
 from blurid.optim.penalty import Penalty, Term
 from blurid.optim.potentials import Potential, Scale
 from blurid.runtime.devices import HOST
@@ -55,6 +57,8 @@ class Prior:
 @lru_cache(maxsize=8)
 def differences(size: tuple[int, int], orders: tuple[int, ...], device: torch.device) -> Stencil:
     """Those of each order in turn, in as many groups each."""
+    if len(orders) == 1 and math.prod(size) > DENSE_TAPS:
+        return KernelDifferences(size, orders[0]).to(device)
     return Stencil.stacked([Differences(size, order) for order in orders]).to(device)
 
 
@@ -111,7 +115,9 @@ def guess_prior(
     δ is `sharpness` times the kernel's typical difference: the smaller, the more edges are spared.
     """
     potential, order = settings.penalty or _HYPERBOLIC, order or settings.order or 1
-    sizes = differences(size, (order,), HOST).apply(h.cpu()).norm(dim=-1).clamp(min=1e-30)
+    sizes = (
+        differences(size, (order,), HOST).apply(h.cpu()).square().sum(-1).sqrt().clamp(min=1e-30)
+    )
     delta = settings.delta or sharpness * float(sizes.square().mean().sqrt())
     pull = float((potential.weight(sizes, delta) * sizes**2).mean())
     lam = (
@@ -120,23 +126,21 @@ def guess_prior(
     return Prior(potential, order, lam, delta, settings.nonnegative)
 
 
-def rough_kernel(problem: Problem, size: tuple[int, int]) -> Tensor:
+def rough_kernel(problem: Problem) -> Tensor:
     """Least squares, calmed by a quadratic prior of about the right weight. Quick, not the best."""
     h, unit = problem.least_squares.h, problem.noise / max(problem.count, 1)
     for _ in range(2):
-        prior = guess_prior(h, unit, size, Settings(), sharpness=1e6)
-        penalty = penalty_of([prior], size, 1e-12, h.device)
-        h = converge(problem.data, penalty, h[None], most_rounds=1).h[0]
+        prior = guess_prior(h, unit, problem.size, Settings(), sharpness=1e6)
+        penalty = penalty_of([prior], problem.size, 1e-12, h.device)
+        h = converge(problem.data, penalty, h[None], tolerance=1e-2, most_rounds=1).h[0]
     return h
 
 
-def appraise(
-    problem: Problem, prior: Prior, size: tuple[int, int], start: Tensor
-) -> tuple[Tensor, float]:
+def appraise(problem: Problem, prior: Prior, start: Tensor) -> tuple[Tensor, float]:
     """The kernel under `prior`, roughly, and the relative error to expect of it."""
-    penalty = penalty_of([prior], size, 1e-12, start.device)
+    penalty = penalty_of([prior], problem.size, 1e-12, start.device)
     solution = converge(
         problem.data, penalty, start[None], nonnegative=prior.nonnegative, tolerance=1e-2
     ).member(0)
-    spread = problem.deviations(solution, problem.forces(solution.h)).norm()
+    spread = problem.deviations(solution).norm()
     return solution.h, float(spread / solution.h.norm().clamp(min=1e-100))

@@ -4,23 +4,29 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from blurid.estimation.limits import table_bytes
+from blurid.estimation.limits import DENSE_TAPS, table_bytes
 from blurid.estimation.settings import Settings
 from blurid.estimation.solve.priors import Prior, guess_prior, penalty_of, signs_of
 from blurid.estimation.solve.problem import Problem
-from blurid.estimation.solve.risk import FEW_TAPS, Risk
+from blurid.estimation.solve.risk import Risk
 from blurid.optim.convergence import converge
 from blurid.runtime.devices import batch_bytes
 from blurid.runtime.threads import map_ahead
 
+T = TypeVar("T")
+
+_FEW_TAPS = 16 * 16  # Up to here the algebra takes less time than its calls, so no short cut pays.
 _STRIDE = 2.5  # The factor between the values of λ that are tried.
+_SIGNIFICANT, _MARGIN = 5.0, 3  # Standard errors of a tap, and taps beyond the last such one.
 _RUNGS, _MOST_LADDERS = 3, 3
 _WORTH_WHILE = 0.5  # The least gain in score for which the search goes on.
+_TEMPERATURE = 8.0  # A score that is higher by this much has 1/e of the weight.
 
 
 class Candidate(NamedTuple):
@@ -45,10 +51,10 @@ class Search:
     come next, and so arrives at the same choice with far fewer operations.
     """
 
-    def __init__(self, problem: Problem, size: tuple[int, int], settings: Settings) -> None:
-        self.problem, self.size, self.settings = problem, size, settings
-        self.unit, self.risk = problem.chance, Risk(problem, size)
-        self.taps, self.device = math.prod(size), problem.means.device
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self.problem, self.size, self.settings = problem, problem.size, settings
+        self.unit, self.risk = problem.chance, Risk(problem)
+        self.taps, self.device = math.prod(self.size), problem.means.device
         self._foreseen: dict[_Trial, Candidate] = {}
 
     def best(self) -> Candidate:
@@ -57,17 +63,38 @@ class Search:
         Without the constraint h ≥ 0 a candidate costs many times as much, so those kinds are
         searched only if lifting it helps the best candidate that has it.
         """
-        draft, settings = self._draft(), self.settings
+        prior, h, error = self._quadratic()
+        if (
+            self.taps > DENSE_TAPS
+            and self.problem.folds.half is None
+            and (part := _support(h.view(self.size), error))
+        ):
+            return self._best_within(part)
+        draft, settings = self._try(_Trial(prior, h, most_rounds=1)), self.settings
         orders = [settings.order] if settings.order else [1, 3] if self._open else [1]
         if settings.nonnegative or not self._open:
             return self._best_kind(draft.h, orders, [settings.nonnegative])
-        if self.taps <= FEW_TAPS:
+        if self.taps <= _FEW_TAPS:
             return self._best_kind(draft.h, orders, [True, False])
         bound = self._best_kind(draft.h, orders, [True], bar=draft.score)
         lifted = self._try(_Trial(replace(bound.prior, nonnegative=False), bound.h, warm=True))
         if lifted.score > bound.score - _WORTH_WHILE:
             return bound
         return min(self._best_kind(draft.h, orders, [False]), lifted, key=self._handicapped)
+
+    def _best_within(self, part: tuple[slice, slice]) -> Candidate:
+        """A kernel that fills only this `part` of a large window has its prior chosen there."""
+        problem, h = self.problem.cropped(*part), self.problem.means.new_zeros(self.size)
+        found = Search(problem, self.settings).best()
+        h[part] = found.h.view(problem.size)
+        if found.prior.nonnegative or not self._open:
+            return found._replace(h=h.flatten())
+        # The constraint may still pay, by keeping noise out of the rest of the window.
+        trials = [
+            _Trial(replace(found.prior, nonnegative=sign), h.flatten(), warm=True)
+            for sign in (True, False)
+        ]
+        return min(self._each(self._try, self._foresee(trials)), key=self._handicapped)
 
     def like(self, prior: Prior, draft: Tensor) -> Candidate:
         """The best prior of the same kind as `prior`, with its scales from the kernel `draft`."""
@@ -96,46 +123,65 @@ class Search:
         hopeful = [candidate for candidate in starts if candidate.score <= reach]
         ways = product(hopeful, (1 / _STRIDE, _STRIDE))
         self._foresee([trial for way in ways for trial in self._ladder(*way)])
-        return min(self._each(self._walk, hopeful) or starts, key=self._handicapped)
+        if not (walks := self._each(self._walk, hopeful)):
+            return min(starts, key=self._handicapped)
+        return self._averaged(min(walks, key=lambda rungs: min(map(self._handicapped, rungs))))
 
-    def _draft(self) -> Candidate:
-        """A first kernel to take scales from, under the best of some quadratic priors."""
+    def _quadratic(self) -> tuple[Prior, Tensor, Tensor]:
+        """The best of some quadratic priors, about its kernel, and the standard error of a tap."""
         h = self.problem.least_squares.h
         prior = guess_prior(h, self.unit, self.size, Settings(), order=3, sharpness=1e6)
-        priors = [replace(prior, lam=prior.lam * 16.0**power) for power in range(5)]
-        promising = self.risk.promising([each.stiffness for each in priors], prior.order)
-        first, *others = self._foresee([_Trial(priors[n], h, most_rounds=1) for n in promising])
-        best = self._try(first)
-        for step in map(self._try, others):
-            if step.score > best.score:
-                break
-            best = step
-        return best
+        priors = [replace(prior, lam=prior.lam * 4.0**power) for power in range(14)]
+        best, h, error = self.risk.shrunk([each.stiffness for each in priors], prior.order)
+        if self.taps <= DENSE_TAPS and self.problem.curvature.steep:
+            priors += [replace(prior, lam=prior.lam * 4.0**power) for power in range(14, 20)]
+            trials = self._foresee([_Trial(each, h, most_rounds=1) for each in priors[best::2]])
+            _, prior, h = min(map(self._try, trials), key=lambda each: each.score)
+            return prior, h, error
+        return priors[best], h, error
 
-    def _walk(self, start: Candidate) -> Candidate:
-        """Step λ down, or else up, for as long as the score improves."""
+    def _walk(self, start: Candidate) -> list[Candidate]:
+        """Step λ down, or else up, for as long as the score improves. They come in order of λ."""
         lower = self._climb(start, 1 / _STRIDE)
-        return self._climb(start, _STRIDE) if lower is start else lower
+        higher = self._climb(start, _STRIDE) if lower[0].score >= start.score else []
+        return [*reversed(lower), start, *higher]
 
-    def _climb(self, candidate: Candidate, factor: float) -> Candidate:
+    def _climb(self, foot: Candidate, factor: float) -> list[Candidate]:
+        rungs = [foot]
         for _ in range(_MOST_LADDERS):
-            for step in map(self._try, self._foresee(self._ladder(candidate, factor))):
-                gain = candidate.score - step.score
-                candidate = step if gain > 0 else candidate
-                if not gain >= _WORTH_WHILE:
-                    return candidate
-        return candidate
+            for step in map(self._try, self._foresee(self._ladder(rungs[-1], factor))):
+                rungs.append(step)
+                if not rungs[-2].score - step.score >= _WORTH_WHILE:
+                    return rungs[1:]
+        return rungs[1:]
+
+    def _averaged(self, rungs: list[Candidate]) -> Candidate:
+        """The best of `rungs`, with their mean log λ under exponential weights.
+
+        The scores are noisy, so a flat valley's middle is a better guess than its lowest point.
+        """
+        best = min(rungs, key=lambda each: each.score)
+        for end, factor in ((rungs[0], 1 / _STRIDE), (rungs[-1], _STRIDE)):
+            if end.score < best.score + _TEMPERATURE / 2:
+                rungs = [*rungs, self._try(self._ladder(end, factor)[0])]
+        scores, lams = np.array([(each.score, each.prior.lam) for each in rungs]).T
+        weights = np.exp((scores.min() - scores) / _TEMPERATURE)
+        lam = float(np.exp(np.average(np.log(lams), weights=weights)))
+        return best._replace(prior=replace(best.prior, lam=lam))
 
     def _ladder(self, foot: Candidate, factor: float) -> list[_Trial]:
         lams = (foot.prior.lam * factor ** (rung + 1) for rung in range(_RUNGS))
-        warm = self.taps > FEW_TAPS
+        warm = self.taps > _FEW_TAPS
         return [_Trial(replace(foot.prior, lam=lam), foot.h, warm=warm) for lam in lams]
 
     def _foresee(self, trials: list[_Trial]) -> list[_Trial]:
         new = [trial for trial in trials if trial not in self._foreseen]
-        room = batch_bytes(self.device) // table_bytes(self.taps)
+        room = batch_bytes(self.device) // table_bytes(min(self.taps, DENSE_TAPS))
         if self.device.type == "cuda" and 1 < len(new) <= room:
-            self._foreseen |= zip(new, self._solved(new), strict=True)
+            # The iterative Hessian takes one order of differences at a time.
+            for order in {trial.prior.order * (self.taps > DENSE_TAPS) for trial in new}:
+                some = [trial for trial in new if order in (0, trial.prior.order)]
+                self._foreseen |= zip(some, self._solved(some), strict=True)
         return trials
 
     def _try(self, trial: _Trial) -> Candidate:
@@ -149,6 +195,7 @@ class Search:
             torch.stack(starts),
             nonnegative=signs_of(priors),
             slack=self.unit / 4,
+            tolerance=1e-3 if most_rounds[0] == 1 else 1e-6,
             most_rounds=most_rounds[0],
             warm=warm[0],
         )
@@ -160,7 +207,19 @@ class Search:
         # so that prior must win by more than the score's own noise.
         return candidate.score + (candidate.prior.order == 1) * math.sqrt(self.taps) / 3
 
-    def _each(self, work: Callable[[Any], Candidate], items: Sequence[Any]) -> list[Candidate]:
+    def _each(self, work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         """On a CPU, side by side on threads. A lone item keeps all the threads to itself."""
         shared = len(items) > 1 and self.device.type == "cpu"
         return list(map_ahead(work, items) if shared else map(work, items))
+
+
+def _support(h: Tensor, error: Tensor) -> tuple[slice, slice] | None:
+    """The part of the window that holds every significant tap, if that is under half of it."""
+    if not len(places := np.argwhere((h.abs() > _SIGNIFICANT * error).numpy(force=True))):
+        return None
+    starts, stops = (
+        (places.min(0) - _MARGIN).clip(min=0),
+        np.minimum(places.max(0) + 1 + _MARGIN, h.shape),
+    )
+    rows, columns = map(slice, starts.tolist(), stops.tolist())
+    return (rows, columns) if 2 * np.prod(stops - starts) < h.numel() else None

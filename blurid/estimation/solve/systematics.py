@@ -1,11 +1,12 @@
 """What all folds share, and so cannot show: the sharp image's noise, and what was not undone."""
 
+import math
 from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 import torch
 
-from blurid.convolution.interpolation import curvature
+from blurid.convolution.interpolation import curvature, derivative
 from blurid.result.corrections import Corrections
 from blurid.result.quality import Array
 
@@ -29,9 +30,17 @@ class Remainder:
     """1 if the sharp image had stripes before it was warped."""
     rival: float = 0.0
     """The share of the telling area that follows another kernel."""
+    trend_down: float = 0.0
+    trend_across: float = 0.0
+    """The RMS change of the kernel's variance across the scene, in square sharp pixels."""
+    parallax_down: float = 0.0
+    parallax_across: float = 0.0
+    """How far the bright areas lie from the dark ones, in sharp pixels."""
+    seams: float = 0.0
+    """By how much the seams of a mosaic raise the MTF."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Systematics:
     """Of one band, in the units of its moments."""
 
@@ -39,11 +48,17 @@ class Systematics:
     remainder: Remainder = Remainder()
     whitened: float = 0.0
     """The share of the equations that were, which is 0 or 1 for one scene."""
+    weighted: bool = False
+    """Whether the sums have a filter or uneven weights, so that they do not show the noise."""
     warped: bool = False
     noise: Array | None = None
     """The covariance of the sharp image's noise and its standard error, (2, lags, lags)."""
-    cell_shifts: Array | None = None
-    """The mean of the displacement in each cell of a grid, (cells, 2)."""
+    shifts: Array | None = None
+    """The mean displacement in each cell of a grid and then in the scene, (cells + 1, 2)."""
+    anchor: list[list[float]] | None = None
+    """The kernel at which the sums of one scene are exact, unless they are everywhere."""
+    stand_in_error: float = 0.0
+    residual_spectrum: list[list[float]] | None = None
 
     def merged(self, other: "Systematics", share: float, x_factor: float) -> "Systematics":
         """With a scene that has `share` of the equations, its sharp pixels scaled by `x_factor`."""
@@ -54,11 +69,13 @@ class Systematics:
             self,
             remainder=Remainder(*(mine + share * (theirs - mine) for mine, theirs in pairs)),
             whitened=self.whitened + share * (other.whitened - self.whitened),
+            weighted=self.weighted or other.weighted,
+            anchor=None,
             warped=self.warped or other.warped,
             noise=np.sum(noises, 0) if noises else None,
         )
 
-    def moves(self, h: Array, ratio: int, missing: float = 0.0) -> list[Array]:
+    def moves(self, h: Array, ratio: int, missing: float, *, whole: bool) -> list[Array]:
         """Changes of `h` that are each as likely as one standard error.
 
         `missing` is the share of the gain that the unfiltered images show beyond the sum of `h`.
@@ -67,8 +84,12 @@ class Systematics:
         bends = [curvature(taps, axis).numpy() for axis in (0, 1)]
         down, across = np.add((left.down, left.across), self.warped * _WARP_ERROR**2)
         moves = [(down * bends[0] + across * bends[1]) / 2]
+        if whole:  # Its figures stand for places whose own differ by so much.
+            moves += [left.trend_down * bends[0] / 2, left.trend_across * bends[1] / 2]
+        slopes = (derivative(taps, axis).numpy() for axis in (0, 1))
+        moves.append(left.parallax_down * next(slopes) + left.parallax_across * next(slopes))
         # Detail that only one image has may be missing from the kernel's response, or added to it.
-        moves.append(left.unlike * (h - _smoothed(h, ratio / 2)))
+        moves.append(math.hypot(left.unlike, left.seams) * (h - _smoothed(h, ratio / 2)))
         if self.whitened:
             # A halo that the rim still shows goes on beyond it, and would take a share of the sum.
             inner = h[ratio:-ratio, ratio:-ratio]

@@ -1,97 +1,118 @@
-"""The one pass over the images: every block's moments, and one S3MG step for each."""
+"""The pass over the images, which adds the sums of every block to a fold."""
 
 import math
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
-from itertools import chain, islice
+from itertools import chain, islice, product
 from typing import TypeVar
 
+import numpy as np
 import torch
+from torch import Tensor
 
-from blurid.convolution.packed import Packed
 from blurid.estimation.plan.planning import Plan
 from blurid.estimation.settings import Settings
-from blurid.estimation.solve.priors import penalty_of, prior_from
-from blurid.estimation.sweep.batches import BatchMeter
-from blurid.estimation.sweep.measuring import Meter, Sums
+from blurid.estimation.sweep.measuring import Measured, Meter
 from blurid.estimation.sweep.state import SweepState
-from blurid.optim.majorant import Majorant
-from blurid.rasters.loader import Images, TileDataset
+from blurid.estimation.weighted import Weighted
+from blurid.rasters.loader import Images, Tile, TileDataset
 from blurid.runtime.devices import return_freed_memory
 from blurid.runtime.threads import map_ahead
 
 T = TypeVar("T")
 
-_SNAPSHOT_GROWTH = 1.25
-_TIDYING_PIXELS = 1 << 25  # Freed tiles pile up in the heap of each thread.
+_TIDYING_PIXELS = 1 << 26  # Freed tiles pile up in the heap of each thread.
 
 
 class Sweep:
-    """Measures the blocks of a plan into a `SweepState`. `mapped` asks for a map of residuals."""
+    """Measures the blocks of a plan into a `SweepState`. `mapped` asks for a map of residuals.
+
+    `workers` threads read ahead. Without any, each thread that measures reads its own tiles.
+    """
 
     def __init__(
-        self, images: Images, plan: Plan, settings: Settings, state: SweepState, *, mapped: bool
+        self,
+        images: Images,
+        plan: Plan,
+        settings: Settings,
+        state: SweepState,
+        *,
+        mapped: bool,
+        workers: int,
     ) -> None:
         self.images, self.plan, self.state, self.settings = images, plan, state, settings
-        kind, windows = Meter if state.h.is_cpu else BatchMeter, [s.window for s in plan.slots]
-        self._meter = kind(images, plan, settings, mapped=mapped)
+        self._meter, self._workers = Meter(images, plan, mapped=mapped), workers
+        windows = [slot.window for slot in plan.slots]
         self.dataset = TileDataset(images, plan.geometry.footprint, windows, self._meter.surround)
-        self.priors = [
-            prior_from(settings, band_plan.lam, band_plan.delta) for band_plan in plan.bands
-        ]
-        self._penalty = penalty_of(self.priors, plan.geometry.size, settings.tau, images.device)
 
-    def run(self, order: Sequence[int], workers: int = 0) -> Generator[int, None, None]:
-        """Yield the count of blocks done after each; the state is whole at every yield."""
-        state, count, snapshot = self.state, self.state.blocks, max(self.state.history, default=0)
-        total = state.folds.map(lambda part: part.sum((0, 2)) if count else part[0, :, 0].clone())
-        pending = [number for number in order if not state.done[number]]
-        pixels = math.prod(self.plan.block) * self.plan.geometry.ratio**2
-        period = math.ceil(_TIDYING_PIXELS / pixels)
-        with closing(self._measured(pending, workers)) as results:
+    def run(self, order: Sequence[int]) -> Generator[tuple[Measured, ...], None, None]:
+        """Yield what each block gave, band by band. The state is whole at every yield."""
+        pending = [number for number in order if not self.state.done[number]]
+        with closing(self._mapped(self._meter, pending)) as results:
             for number, bands in zip(pending, results, strict=True):
-                self._take_in(number, bands, total)
-                if count % period == 0 and len(pending) > period:
-                    return_freed_memory()
-                count += 1
-                if count >= _SNAPSHOT_GROWTH * snapshot or number == pending[-1]:
-                    state.history[snapshot := count] = state.h
-                yield count
+                self._take_in(number, bands)
+                yield bands
 
     @torch.inference_mode()
-    def _take_in(self, number: int, bands: Sequence[Sums], total: Packed) -> None:
-        """Add a block to the state and to the `total` of each band, and take one step of S3MG."""
+    def _take_in(self, number: int, bands: Sequence[Measured]) -> None:
         state, (window, cell, fold) = self.state, self.plan.slots[number]
-        for band, (moments, plain, bins) in enumerate(bands):
-            total[band].add_(moments)
-            state.folds[cell, band, fold].add_(moments)
+        for band, (sums, plain, bins) in enumerate(bands):
+            state.folds[cell, band, fold].add_(sums)
             if plain is not None:
-                state.plain[cell, band].add_(plain)
-            if bins is not None:
-                state.maps.add(band, window, bins)
-        majorant = Majorant(total.implicit(centred=self.settings.offset), self._penalty, state.h)
-        state.h, state.moves, _ = majorant.step(state.moves)
+                state.plain[cell, band] += plain
+            state.maps.add(band, window, bins)
         state.done[number] = True
 
-    def _measured(
-        self, order: Sequence[int], workers: int
-    ) -> Generator[tuple[Sums, ...], None, None]:
-        """Threads share the CPU's work by batch. A GPU works on one while the next is read.
+    def again(self, order: Sequence[int], band: int, lines: Tensor) -> Tensor:
+        """Another pass, for only the gradient of one band at each cell's kernel and intercept."""
 
-        Unless there are `workers` to read ahead, each of those threads reads its own tiles.
-        """
-        size, dataset = self._meter.batch_size(), self.dataset
-        if not self.state.h.is_cpu:
-            tiles = dataset.stream(order, workers)
-            yield from chain.from_iterable(map(self._meter, _batches(tiles, size)))
+        @torch.inference_mode()
+        def measure(tiles: list[Tile]) -> Tensor:
+            weighted = self._meter.weigh(tiles, band, self._meter.blocks_of(tiles)).weighted
+            return weighted.at(torch.stack([lines[self.plan.slots[t.number].cell] for t in tiles]))
+
+        sums = lines.new_zeros(len(lines), self.plan.folds, lines.shape[1] + 1)
+        with closing(self._mapped(measure, order)) as results:
+            for number, found in zip(order, results, strict=True):
+                sums[self.plan.slots[number][1:]] += found
+        return sums
+
+    def kept(self) -> list[Weighted]:
+        """For each band, all blocks that are done, in one tile."""
+        plan, surround, device = self.plan, self._meter.surround, self.images.device
+        assert surround
+        tile = self.images.read(surround.of(plan.region), plan.geometry.footprint, device=device)
+        found = [
+            self._meter.weigh([tile], n, [plan.region]).weighted for n in range(len(plan.bands))
+        ]
+        for each, number in product(found, np.flatnonzero(~self.state.done)):
+            each.weights[0, *plan.slots[number].window.slices(tile.window)] = 0
+        return found
+
+    def _mapped(
+        self, work: Callable[[list[Tile]], Iterable[T]], order: Sequence[int]
+    ) -> Generator[T, None, None]:
+        """Threads share the CPU's work by batch. A GPU works on one while the next is read."""
+        size, dataset = self._meter.batch_size(stopping=bool(self.settings.tolerance)), self.dataset
+        if self.images.device.type != "cpu":
+            yield from chain.from_iterable(
+                map(work, _batches(dataset.stream(order, self._workers), size))
+            )
             return
-        if workers:
-            results = map_ahead(self._meter, _batches(dataset.stream(order, workers), size))
+        if self._workers:
+            results = map_ahead(work, _batches(dataset.stream(order, self._workers), size))
         else:
-            numbers = _batches(order, size)
-            results = map_ahead(lambda some: self._meter([dataset[n] for n in some]), numbers)
+            results = map_ahead(
+                lambda some: work([dataset[n] for n in some]), _batches(order, size)
+            )
+        period = math.ceil(
+            _TIDYING_PIXELS / (size * math.prod(self.plan.block) * self.plan.geometry.ratio**2)
+        )
         with closing(results):
-            yield from chain.from_iterable(results)
+            for count, some in enumerate(results, 1):
+                yield from some
+                if count % period == 0:
+                    return_freed_memory()
 
 
 def _batches(items: Iterable[T], size: int) -> Iterator[list[T]]:

@@ -3,24 +3,25 @@
 import hashlib
 import json
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from blurid.convolution.packed import Packed
 from blurid.estimation.plan.planning import Plan
+from blurid.estimation.sums import Sums
 from blurid.estimation.sweep.maps import Maps
 from blurid.estimation.sweep.state import SweepState
-from blurid.optim.moments import Moments
+from blurid.estimation.sweep.upgrade import upgraded
 from blurid.rasters.loader import Images, blocks, lattice
 from blurid.rasters.pair import Pair
 from blurid.runtime.errors import InputError, reading
 from blurid.runtime.outputs import atomic, drafts_of
 
-FORMAT, VERSION = "blurid-checkpoint", 3
+FORMAT, VERSION = "blurid-checkpoint", 4
 
 _INTERVAL = 3.0
 _WHOLE_PIXELS = 4096 * 4096
@@ -51,36 +52,35 @@ class Checkpoint:
             with np.load(file, allow_pickle=False) as arrays:
                 header = json.loads(arrays["header"].tobytes()) if "header" in arrays else {}
                 self._check(header)
+                stored = upgraded(header, arrays) if header["version"] < VERSION else arrays
                 plan = Plan.of(header["plan"])
-                h, moves, history = (
-                    torch.from_numpy(arrays[name]).to(device) for name in ("h", "moves", "history")
+                lags, sides, plain, history, *half = (
+                    torch.from_numpy(stored[name]).to(device)
+                    for name in ("lags", "sides", "plain", "history", "half")
+                    if name in stored
+                )
+                folds, maps = (
+                    Sums(lags, sides, plan.geometry.packing, *half),
+                    Maps(plan.region, stored["maps"]),
                 )
                 snapshots = dict(zip(header["snapshots"], history, strict=True))
-                maps = Maps(plan.region, arrays["maps"])
-                folds = _moments(arrays, "folds", plan, device)
-                plain = folds[:, :0, 0]  # Version 1 whitens nothing.
-                if "plain" in arrays:
-                    plain = _moments(arrays, "plain", plan, device)
-                return plan, SweepState(folds, plain, arrays["done"], maps, h, moves, snapshots)
+                return plan, SweepState(folds, plain, stored["done"], maps, snapshots)
 
     def save(self, plan: Plan, state: SweepState) -> None:
         start = time.monotonic()
         header = {"format": FORMAT, "version": VERSION, "identity": self.identity}
-        header |= {"plan": plan.record(), "snapshots": list(state.history)}
-        history = torch.stack([state.h, *state.history.values()])[1:]
+        header |= {"plan": asdict(plan), "snapshots": list(state.history)}
+        tensors = dict(zip(("lags", "sides", "half"), state.folds.parts, strict=False))
+        arrays: dict[str, Any] = {name: each.numpy(force=True) for name, each in tensors.items()}
         with atomic(self.path) as draft, draft.open("wb") as file:
             np.savez(
                 file,
                 header=np.frombuffer(json.dumps(header).encode(), np.uint8),
-                folds=state.folds.half.numpy(force=True),
-                folds_sides=state.folds.sides.numpy(force=True),
-                plain=state.plain.half.numpy(force=True),
-                plain_sides=state.plain.sides.numpy(force=True),
-                h=state.h.numpy(force=True),
-                moves=state.moves.numpy(force=True),
-                history=history.numpy(force=True),
+                plain=state.plain.numpy(force=True),
+                history=np.array([h.numpy(force=True) for h in state.history.values()]),
                 done=state.done,
                 maps=state.maps.sums,
+                **arrays,
             )
         # However large the moments, saving takes no more than a tenth of the time.
         now = time.monotonic()
@@ -108,14 +108,6 @@ class Checkpoint:
         return InputError(f"the checkpoint {self.path} {cause}; name another file to start afresh")
 
 
-def _moments(arrays: Mapping[str, Any], name: str, plan: Plan, device: torch.device) -> Packed:
-    """Versions 1 and 2 hold whole tables."""
-    values, packing = torch.from_numpy(arrays[name]).to(device), plan.geometry.packing
-    if f"{name}_sides" not in arrays:
-        return Packed.of(Moments(values), packing)
-    return Packed(values, torch.from_numpy(arrays[f"{name}_sides"]).to(device), packing)
-
-
 def fingerprints(pair: Pair, images: Images, version: int = VERSION) -> dict[str, str | None]:
     """A digest of each input: its geometry, and its pixels, or a lattice of them if it is large."""
     count = 3 if images.sparing and version > 2 else 12  # A dense lattice decodes every chunk.
@@ -123,6 +115,7 @@ def fingerprints(pair: Pair, images: Images, version: int = VERSION) -> dict[str
         "sharp image": (pair.unwarped or images.sharp, images.sharp_bands),
         "blurred image": (images.blurred, images.blurred_bands),
         "mask": (images.mask, (0,)),
+        "variance": (images.variance, range(images.variance.bands if images.variance else 0)),
     }
     digests: dict[str, str | None] = dict.fromkeys(sources)
     for name, (raster, bands) in sources.items():

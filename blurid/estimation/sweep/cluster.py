@@ -56,15 +56,19 @@ class Cluster:
         if self.size == 1:
             return
         with _talking():
-            for part in (state.folds.half, state.folds.sides, state.plain.half, state.plain.sides):
-                if part.numel():
-                    dist.all_reduce(part)
-            state.h = state.h.clone()  # The sweep's own is an inference tensor, so read-only.
-            dist.broadcast(state.h, 0)
+            for part in (*state.folds.parts, state.plain):
+                dist.all_reduce(part)
             for array in (state.maps.sums, state.done):
                 total = torch.from_numpy(array).to(self.device, torch.float64, copy=True)
                 dist.all_reduce(total)
                 array[...] = total.cpu().numpy()
+
+    def total(self, sums: torch.Tensor) -> torch.Tensor:
+        """The sum of every rank's `sums`."""
+        if self.size > 1:
+            with _talking():
+                dist.all_reduce(sums)
+        return sums
 
     def wait(self) -> None:
         """Return once every rank has come this far."""

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from blurid.estimation.corrections.residuals import BIN, Bins, Residuals
+from blurid.estimation.equations import BIN
 from blurid.rasters.base import Window
 from blurid.result.measurement import Dropped
-from blurid.runtime.arrays import Either, library
 
 _LONGEST_SIDE = 256
 _SUMMARY_SIDE = 8
@@ -34,9 +33,14 @@ class Maps:
             BIN * np.array(span, int) * self.sums.shape[axis + 2] // self.region[axis + 2]
             for axis, span in enumerate(_bins_of(window, self.region))
         )
-        places = (rows[:, None] * self.sums.shape[3] + columns).ravel()
-        for plane, values in zip(self.sums[band], bins, strict=False):
-            np.add.at(plane.reshape(-1), places, values.ravel())
+        if bins.size:
+            (rows, tops), (columns, lefts) = (
+                np.unique(n, return_index=True) for n in (rows, columns)
+            )
+            sums = np.add.reduceat(np.add.reduceat(bins, lefts, 2, float), tops, 1)
+            self.sums[band, : len(bins), rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1] += (
+                sums
+            )
 
     def dropped(self) -> list[Dropped]:
         """What the screen dropped of each band."""
@@ -52,18 +56,12 @@ def _dropped(sums: NDArray[np.float64]) -> Dropped:
     return Dropped(float(dropped / max(usable, 1)), by_area)
 
 
-def tally(residuals: Residuals, weights: Bins, *, squares: bool) -> Either:
-    """The planes of a map, for the bins of a tile. Only a report needs the costly `squares`."""
-    planes = [residuals.counts, residuals.counts * (1 - weights)]
-    return library(weights).stack([*planes, residuals.squares] if squares else planes)
+def of_block(planes: NDArray[Any], block: Window, tile: Window) -> NDArray[Any]:
+    """The part of some maps of a tile's bins that belongs to its block."""
+    rows, columns = (slice(span.start, span.stop) for span in _bins_of(block, tile))
+    return planes[:, rows, columns]
 
 
-def of_block(planes: NDArray[Any], block: Window) -> NDArray[np.float64]:
-    """The part of a `tally` for a block that lies so in its tile."""
-    rows, columns = (slice(span.start, span.stop) for span in _bins_of(block))
-    return planes[:, rows, columns].astype(float)
-
-
-def _bins_of(block: Window, area: Window | None = None) -> list[range]:
+def _bins_of(block: Window, area: Window) -> list[range]:
     """The rows and the columns of the bins of `area` that start within `block`."""
     return [range(-(-part.start // BIN), -(-part.stop // BIN)) for part in block.slices(area)]

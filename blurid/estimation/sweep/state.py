@@ -8,8 +8,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from blurid.convolution.packed import Packed
 from blurid.estimation.plan.planning import Plan
+from blurid.estimation.sums import Sums
 from blurid.estimation.sweep.maps import Maps
 
 
@@ -17,27 +17,23 @@ from blurid.estimation.sweep.maps import Maps
 class SweepState:
     """All that the sweep has gathered. With the plan, it is all that a checkpoint holds."""
 
-    folds: Packed
+    folds: Sums
     """(cells, bands, folds)."""
-    plain: Packed
-    """Those of a share of the pixels before whitening, (cells, bands), or with no bands."""
+    plain: Tensor
+    """As `SceneMoments` has it."""
     done: NDArray[np.bool_]
     maps: Maps
-    h: Tensor
-    """The running estimate for the whole scene, (bands, N)."""
-    moves: Tensor
     history: dict[int, Tensor]
-    """`h` after some numbers of blocks."""
+    """The running estimate, (bands, N), after some numbers of blocks."""
 
     @staticmethod
     def blank(plan: Plan, device: torch.device) -> "SweepState":
-        h = torch.tensor([band_plan.h for band_plan in plan.bands], dtype=torch.float64).flatten(1)
-        h = h.to(device)
-        cells, (bands, taps) = math.prod(plan.grid), h.shape
-        folds = Packed.zeros(plan.geometry.packing, h, cells, bands, plan.folds)
-        done, maps = np.zeros(len(plan.slots), bool), Maps.empty(plan.region, bands)
-        plain = Packed.zeros(folds.packing, h, cells, bands * plan.whitened)
-        return SweepState(folds, plain, done, maps, h, h.new_zeros(bands, 1, taps), {})
+        cells, bands = math.prod(plan.grid), len(plan.bands)
+        plain = torch.zeros(cells, bands, 3, 3, dtype=torch.float64, device=device)
+        folds = Sums.zeros(plan.geometry.packing, plain, cells, bands, plan.folds, exact=plan.exact)
+        return SweepState(
+            folds, plain, np.zeros(len(plan.slots), bool), Maps.empty(plan.region, bands), {}
+        )
 
     @property
     def blocks(self) -> int:

@@ -6,17 +6,19 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
+import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from blurid.estimation.limits import LARGE_TAPS
-from blurid.estimation.solve.priors import appraise, given_prior
-from blurid.estimation.solve.problem import Problem
-from blurid.estimation.solve.search import Search
+from blurid.estimation.solve.priors import appraise
+from blurid.estimation.solve.scene import SceneMoments
 from blurid.estimation.sweep.blocks import Sweep
 from blurid.estimation.sweep.checkpoint import Checkpoint
+from blurid.estimation.sweep.running import RunningKernel
+from blurid.runtime.devices import upload
 
 
 @dataclass(frozen=True)
@@ -34,65 +36,79 @@ class Progress:
         return (h / h.sum((1, 2), keepdim=True)).squeeze(0)
 
 
+_RENEWAL_GROWTH = 1.25
+
 Callback = Callable[[Progress], object]
 
 
 @dataclass(frozen=True)
 class Supervisor:
+    """`scene` holds the sums so far, and `watched` asks for a running estimate in any case."""
+
+    sweep: Sweep
+    scene: SceneMoments
     checkpoint: Checkpoint | None
     callback: Callback | None
     progress: bool
-    workers: int
     tolerance: float | None
+    watched: bool
 
-    def run(self, sweep: Sweep, order: Sequence[int]) -> None:
+    def run(self, order: Sequence[int]) -> None:
         """Sweep the blocks in `order`, until they are done or something asks to stop."""
-        plan, state, checkpoint = sweep.plan, sweep.state, self.checkpoint
-        if self._precise(sweep, state.blocks):
+        plan, state, checkpoint = self.sweep.plan, self.sweep.state, self.checkpoint
+        count, running = state.blocks, self._running()
+        if self.tolerance and count in state.history and self._renewed(running, count, len(order)):
             return
-        hidden = None if self.progress else True  # None hides it unless stderr is a terminal.
+        hidden, renewed = None if self.progress else True, 0  # None hides it unless on a terminal.
         with (
             _held_signals(wanted=checkpoint is not None) as signals,
-            tqdm(
-                total=len(order), initial=state.blocks, unit="block", leave=False, disable=hidden
-            ) as bar,
-            closing(sweep.run(order, self.workers)) as counts,
+            tqdm(total=len(order), initial=count, unit="block", leave=False, disable=hidden) as bar,
+            closing(self.sweep.run(order)) as blocks,
         ):
-            for count in counts:
+            for bands in blocks:
                 bar.update()
-                progress = Progress(count, len(order), state.h.unflatten(1, plan.geometry.size))
-                if (self.callback and self.callback(progress)) or self._precise(sweep, count):
-                    break
-                if signals:
+                count, enough = count + 1, False
+                if running and (count >= _RENEWAL_GROWTH * renewed or count == len(order)):
+                    renewed, enough = count, self._renewed(running, count, len(order))
+                else:
+                    for kernel, block in zip(running, bands, strict=False):
+                        kernel.step(block.sums)
+                if self.callback:
+                    h = torch.stack([each.h for each in running]).unflatten(1, plan.geometry.size)
+                    enough |= bool(self.callback(Progress(count, len(order), h)))
+                if enough or signals:
                     break
                 if checkpoint and checkpoint.due:
                     checkpoint.save(plan, state)
             if checkpoint:
                 checkpoint.save(plan, state)
 
-    def _precise(self, sweep: Sweep, count: int) -> bool:
-        """Whether every kernel's expected error is within the tolerance. Judged now and then."""
-        plan, state, settings = sweep.plan, sweep.state, sweep.settings
-        if self.tolerance is None or count not in state.history:
+    def _running(self) -> list[RunningKernel]:
+        """The final kernel does not depend on them, so they are kept only for someone to see."""
+        if not (self.watched or self.callback or self.tolerance):
+            return []
+        firsts = (
+            upload(b.model.kernel.flatten(), self.scene.plain.device) for b in self.sweep.plan.bands
+        )
+        return [
+            RunningKernel(partial(self.scene.problem, band=n), self.scene.settings, h)
+            for n, h in enumerate(firsts)
+        ]
+
+    def _renewed(self, running: list[RunningKernel], count: int, total: int) -> bool:
+        """Renew the running kernels, and tell whether each expected error is within tolerance."""
+        folds, plan = self.scene.folds, self.sweep.plan
+        for band, kernel in enumerate(running):
+            kernel.renew(folds[:, band].sum(), searching=count < total)
+        self.sweep.state.history[count] = torch.stack([kernel.h for kernel in running])
+        if self.tolerance is None or count < plan.folds * math.prod(plan.grid):
             return False
-        if count < plan.folds * math.prod(plan.grid):
-            return False
-        size = plan.geometry.size
-        # For a large window, choosing a prior at each check is too slow.
-        searching = given_prior(settings) is None and math.prod(size) <= LARGE_TAPS
-        for cell, band in np.ndindex(state.folds.batch[:2]):
-            problem = Problem(
-                state.folds[cell, band],
-                gain=settings.gain,
-                offset=settings.offset,
-                standardise=plan.bands[band].whitening is None,
-            )
-            if not (problem.count and problem.has_folds):
+        for cell, band in np.ndindex(folds.batch[:2]):
+            problem, kernel = self.scene.problem(folds[cell, band], band), running[band]
+            if not (problem.count and problem.has_folds and kernel.prior):
                 return False
-            prior, h = sweep.priors[band], state.h[band]
-            if searching:
-                _, prior, h = Search(problem, size, settings).best()
-            if not appraise(problem, prior, size, h)[1] <= self.tolerance:
+            h = kernel.h * (problem.factors[1] / problem.factors[0])
+            if not appraise(problem, kernel.prior, h)[1] <= self.tolerance:
                 return False
         return True
 

@@ -14,6 +14,7 @@ from blurid.convolution.packed import Packed, Packing
 from blurid.convolution.products import ConvolutionBlock
 from blurid.estimation.solve.priors import PAPER_BLOCK
 from blurid.estimation.solve.problem import Problem
+from blurid.estimation.sums import Sums
 from blurid.optim.convergence import converge
 from blurid.optim.moments import Moments
 from blurid.optim.operators import Differences
@@ -50,7 +51,7 @@ class Race:
             moments = kept[number // self._thinning] = block.moments()
             total = moments + total if total else moments
         assert total is not None
-        folds = Packed.of(total, Packing(size, 1))[None]
+        folds = Sums.of(Packed.of(total, Packing(size, 1))[None])
         units = Problem(folds, gain=settings.gain, offset=settings.offset)
         centres = torch.cat([units.means[:-1].mean().expand(taps), units.means[-1:]])
 

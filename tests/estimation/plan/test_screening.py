@@ -1,14 +1,9 @@
 import numpy as np
 import pytest
-import torch
 from estimation.pairs import GROUND, PRIOR, clouded, estimate
-from scipy.signal import convolve2d
 from support import convolve, error, gaussian
 
 import blurid
-from blurid.estimation.corrections.residuals import Residuals
-from blurid.estimation.equations import Equations, Units
-from blurid.rasters.loader import Footprint
 
 KERNEL = gaussian((11, 11))
 BLURRED = convolve(GROUND, KERNEL, 0.02)
@@ -83,19 +78,3 @@ def test_an_area_with_another_blur_is_kept():
     (found,) = estimate(sharp, np.hstack([narrow[:, :400], wide[:, 400:]]), size=13).bands
     assert found.dropped < 0.05
     assert 2.0 < found.fwhm[0] < 3.0
-
-
-@pytest.mark.parametrize("ratio", [1, 3])
-@pytest.mark.parametrize("dtype", ["u2", "f4", "f8"])
-def test_the_quick_look_sees_the_mean_residual_of_each_bin(ratio, dtype):
-    rng, kernel = np.random.default_rng(0), gaussian((6, 9))
-    sharp = rng.integers(500, 900, (140, 170)).astype(dtype)
-    predicted = 0.1 + convolve2d((sharp - 700.0) / 100, kernel, "valid")[::ratio, ::ratio]
-    residuals = rng.standard_normal(predicted.shape)
-    blurred, units = 3 + 2 * (predicted + residuals), (Units(700, 100), Units(3, 2))
-    equations = Equations(sharp, None, blurred, None, Footprint((6, 9), ratio, (0, 0)), units)
-    rows, columns = (side // 8 for side in blurred.shape)
-    means = residuals[: 8 * rows, : 8 * columns].reshape(rows, 8, columns, 8).mean((1, 3))
-    residuals, worst = Residuals(equations, torch.tensor(kernel), 0.1), np.square(means).max()
-    assert residuals.is_level(1.001 * worst)
-    assert not residuals.is_level(0.999 * worst)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from estimation.pairs import BLURRED, GROUND, KERNEL, PRIOR, SHARP, estimate
@@ -85,6 +87,7 @@ def test_a_good_pair_gets_none():
 
 
 def test_stopping_short_of_convergence_is_not_silent(monkeypatch):
-    monkeypatch.setattr(kernels, "_TOLERANCE", 0.0)
+    monkeypatch.setattr(kernels, "converge", partial(kernels.converge, most_rounds=1))
+    monkeypatch.setattr(kernels, "_MOST_ANCHORS", 1)
     with pytest.warns(blurid.BluridWarning, match="did not converge"):
         assert not blurid.estimate(SHARP, BLURRED, size=9, **PRIOR).bands[0].converged

@@ -61,7 +61,7 @@ def test_running_out_of_gpu_memory_names_a_remedy(monkeypatch):
     def exhausted(*arguments):
         raise torch.OutOfMemoryError
 
-    monkeypatch.setattr("blurid.estimation.sweep.measuring.moments_of", exhausted)
+    monkeypatch.setattr("blurid.estimation.sweep.measuring.Meter.weigh", exhausted)
     with pytest.raises(MemoryError, match="--block-size"):
         blurid.estimate(SHARP, BLURRED, size=9)
 

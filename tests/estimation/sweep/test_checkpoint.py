@@ -135,7 +135,7 @@ def test_another_runs_checkpoint_is_refused_and_kept(saved, images, options, cau
     ("spoil", "cause"),
     [
         (lambda data: data[: len(data) // 2], "damaged or truncated"),
-        (lambda data: data[:99999] + bytes([data[99999] ^ 1]) + data[100000:], "damaged"),
+        (lambda data: data[:39999] + bytes([data[39999] ^ 1]) + data[40000:], "damaged"),
         (lambda data: b"", "not a blurid checkpoint"),
     ],
 )
