@@ -13,6 +13,7 @@ from blurid.cli.shared import (
     config_option,
     device_option,
     diagnostic_options,
+    json_option,
     mask_option,
     overwrite_option,
     quiet_option,
@@ -32,27 +33,15 @@ from blurid.runtime.outputs import check_output
 )
 @click.argument("sharp", type=SOURCE)
 @click.argument("blurred", type=SOURCE)
-@flag(
-    "Outputs",
-    "-o",
-    "--output",
-    type=FILE,
-    required=True,
-    help="The kernel file: .tif, .fits or .npy.",
-)
-@flag("Outputs", "--report", type=FILE, help="Also write an HTML page on the image quality.")
-@flag("Outputs", "--difference", type=FILE, help="Also write BLURRED minus the model.")
-@flag("Outputs", "--json", "as_json", is_flag=True, help="Print one JSON object, not a summary.")
+@flag("Outputs", "-o", "--output", type=FILE, required=True)
+@flag("Outputs", "--report", type=FILE)
+@flag("Outputs", "--difference", type=FILE)
+@json_option
 @flags_of(Settings)
 @mask_option
-@flag(
-    "Inputs",
-    "--variance",
-    type=SOURCE,
-    help="BLURRED's noise variance, pixel by pixel; none drops a FITS file's own.",
-)
-@flag("Running", "--checkpoint", type=FILE, help="Save progress here, and resume from it.")
-@flag("Running", "--workers", type=int, default=0, help="More threads that only read, ahead.")
+@flag("Inputs", "--variance", type=SOURCE)
+@flag("Running", "--checkpoint", type=FILE)
+@flag("Running", "--workers", type=int, default=0, metavar="N")
 @device_option
 @config_option
 @overwrite_option

@@ -16,7 +16,6 @@ from blurid.cli.shared import (
     mask_option,
     overwrite_option,
     quiet_option,
-    variance_option,
 )
 from blurid.cli.summary import summarise
 from blurid.runtime.outputs import check_output
@@ -40,7 +39,7 @@ from blurid.single_image.settings import Settings
 @json_option
 @flags_of(Settings)
 @mask_option
-@variance_option
+@flag("Inputs", "--variance", type=SOURCE)
 @device_option
 @config_option
 @overwrite_option

@@ -31,7 +31,6 @@ json_option = flag(
     "Outputs", "--json", "as_json", is_flag=True, help="Print one JSON object, not a summary."
 )
 mask_option = flag("Inputs", "--mask", type=SOURCE, help=SHARED["mask"])
-variance_option = flag("Inputs", "--variance", type=SOURCE, help=SHARED["variance"])
 quiet_option = click.option("-q", "--quiet", is_flag=True, help="Show no progress bar.")
 device_option = click.option(
     "--device", default="auto", show_default=True, metavar="NAME", help=SHARED["device"]

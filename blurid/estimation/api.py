@@ -21,6 +21,7 @@ from blurid.optim.potentials import Potential
 from blurid.rasters.opening import Source, files_of
 from blurid.rasters.variance import NO_VARIANCE
 from blurid.result.fit import Fit, StoredMoments
+from blurid.runtime.arguments import documented
 from blurid.runtime.devices import memory_advice
 from blurid.runtime.diagnostics import announce, noting
 from blurid.runtime.errors import InputError
@@ -31,6 +32,7 @@ Sides = int | tuple[int, int] | str
 Bands = int | str | Sequence[int | str]
 
 
+@documented(Settings)
 def estimate(
     sharp: Source,
     blurred: Source,
@@ -79,12 +81,21 @@ def estimate(
 ) -> Fit:
     """The kernel in blurred = gain * (kernel ∗ sharp) + offset + noise, in one pass over both.
 
-    The images are files, products, URLs, arrays, tensors or pictures; docs/files.md lists them.
-    The options are those of ``blurid estimate``, with `lam` for ``--lambda``; docs/estimating.md
-    explains each. What is None is chosen from the data. `callback` gets a `Progress` after every
-    block, and ends the sweep early by returning True.
+    Args:
+        sharp: The reference: a file, a product, a URL, an array, a tensor or a picture.
+        blurred: The same scene under the blur, as any of those.
+        distributed: Share the work among the ranks of ``torchrun``, or of your process group.
+        callback: Gets a `Progress` after every block, and ends the pass early by returning True.
 
-    Raises `InputError` for bad input. Each of `Fit.warnings` is also issued as a `BluridWarning`.
+    Returns:
+        The kernel and its figures. Each of its `warnings` is also issued as a `BluridWarning`.
+
+    Raises:
+        InputError: For a file or an option that cannot be used.
+
+    Examples:
+        >>> fit = blurid.estimate("sharp.tif", "blurred.tif", size=21)
+        >>> vertical, horizontal = fit.bands[0].mtf_nyquist
     """
     given = locals()
     settings = Settings.parse({name: given[name] for name in Settings.declarations()})
@@ -130,6 +141,7 @@ def estimate(
     return fit
 
 
+@documented(Settings)
 def refit(
     moments: StoredMoments | Fit,
     *,
@@ -140,7 +152,14 @@ def refit(
     tau: float | None = None,
     nonnegative: bool = False,
 ) -> Fit:
-    """A kernel from `Fit.moments`, or a sum of them, under a new prior and with no new pass."""
+    """A kernel from `Fit.moments`, or a sum of them, under a new prior and with no new pass.
+
+    Args:
+        moments: A fit from `estimate`, its `moments`, or the `sum` of several scenes' moments.
+
+    Examples:
+        >>> pooled = blurid.refit(first.moments + second.moments, nonnegative=True)
+    """
     given = locals()
     prior = {name: value for name, value in given.items() if name != "moments"}
     scene = moments.moments if isinstance(moments, Fit) else moments

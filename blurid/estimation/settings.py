@@ -25,28 +25,52 @@ class Settings(PairOptions):
     """Everything that decides the result, other than the images. See docs/estimating.md."""
 
     size: tuple[int, int] | None = option(
-        parsers.sides, MODEL, "The kernel's sides in sharp pixels.  [default: chosen]", "N|RxC"
+        parsers.sides,
+        MODEL,
+        "The kernel's sides in sharp pixels, such as 21 or 15x31.  [default: chosen]",
+        "N|RxC",
     )
     penalty: "Potential | None" = option(
-        _potential, PRIOR, "The prior's potential, such as huber or welsch.", "NAME"
+        _potential,
+        PRIOR,
+        "The prior's potential, such as huber or welsch.  [default: hyperbolic]",
+        "NAME",
     )
     order: int | None = option(
-        parsers.whole(1, 4), PRIOR, "The order of the differences it acts on, 1 to 4.", int
+        parsers.whole(1, 4),
+        PRIOR,
+        "The order of the differences that the prior acts on, 1 to 4.",
+        int,
     )
     lam: float | None = option(
-        parsers.weight, PRIOR, "The prior's weight; 0 is least squares.", float, flag="lambda"
+        parsers.weight,
+        PRIOR,
+        "The prior's weight; 0 is plain least squares.  [default: chosen]",
+        float,
+        flag="lambda",
     )
     delta: float | None = option(
-        parsers.scale, PRIOR, "The prior's scale. What is not given is chosen.", float
+        parsers.scale, PRIOR, "The scale of the prior's potential.  [default: chosen]", float
     )
     tau: float = option(
         parsers.weight, PRIOR, "The weight of the ridge.  [default: 1e-10]", float, default=1e-10
     )
     nonnegative: bool = option(parsers.switch, PRIOR, "Allow no negative tap.", default=False)
-    gain: bool = option(parsers.switch, MODEL, "Fit a gain.  [default: on]", default=True)
-    offset: bool = option(parsers.switch, MODEL, "Fit an offset.  [default: on]", default=True)
+    gain: bool = option(
+        parsers.switch,
+        MODEL,
+        "Fit a gain between the images' units. Without one the kernel need not sum to 1.  "
+        "[default: on]",
+        default=True,
+    )
+    offset: bool = option(
+        parsers.switch,
+        MODEL,
+        "Fit an offset between the images' levels.  [default: on]",
+        default=True,
+    )
     align: bool = option(
-        parsers.switch, CORRECTIONS, "Find a misregistration.  [default: on]", default=True
+        parsers.switch, CORRECTIONS, "Find a shift between the images.  [default: on]", default=True
     )
     screen: bool = option(
         parsers.switch,
@@ -69,27 +93,34 @@ class Settings(PairOptions):
     sharp_noise: float | None = option(
         parsers.weight,
         CORRECTIONS,
-        "SHARP's noise; 0 corrects nothing.  [default: estimated, unless --lambda is 0]",
+        "The standard deviation of the sharp image's noise; 0 corrects nothing.  "
+        "[default: estimated, unless --lambda is 0]",
         "SIGMA",
     )
     grid: tuple[int, int] | None = option(
         parsers.sides, MODEL, "Estimate one kernel for each cell of this grid.", "RxC"
     )
     block_size: tuple[int, int] | None = option(
-        parsers.sides, RUNNING, "Blurred pixels along a block of one MM step.", "SIDE"
+        parsers.sides,
+        RUNNING,
+        "The side of a block of one step, in blurred pixels.  [default: chosen]",
+        "SIDE",
     )
     tolerance: float | None = option(
-        parsers.positive, RUNNING, "Stop once the kernel's expected error is this low.", float
+        parsers.positive,
+        RUNNING,
+        "Stop once the kernel's expected relative error is this low.",
+        float,
     )
     seed: int = option(parsers.whole(0), RUNNING, "Seeds the order of the blocks.", int, default=0)
     reference_mtf: ReferenceMtf | None = option(
         parse_reference,
         MODEL,
-        "SHARP's own MTF at Nyquist, or its kernel file, for absolute figures.",
+        "The sharp image's own MTF at Nyquist, or its kernel file, for absolute figures.",
         "VERTICAL[,HORIZONTAL]|FILE",
     )
     snr: float | None = option(
-        parsers.positive, MODEL, "BLURRED's signal-to-noise ratio, for NIIRS.", float
+        parsers.positive, MODEL, "The blurred image's signal-to-noise ratio, for NIIRS.", float
     )
 
     @staticmethod

@@ -32,6 +32,8 @@ _IMAGE_FILE = "The TIFF, FITS, .npy, PNG or JPEG file to write."
 _OWN = {
     "estimate": {
         "output": _KERNEL_FILE,
+        "variance": "An image of the blurred one's noise variance, or none.  "
+        "[default: a FITS file's own, or else fitted]",
         "difference": "Also write the blurred image minus the model.",
         "checkpoint": "Save progress to this file, and resume from it.",
         "workers": "More threads that only read, ahead of the work.",

@@ -32,7 +32,7 @@ def test_help_ends_with_examples_that_parse(words):
         command.make_context(command.name, arguments)
 
 
-@pytest.mark.parametrize("name", ["measure", "deblur", "simulate", "blur"])
+@pytest.mark.parametrize("name", ["estimate", "refit", "measure", "deblur", "simulate", "blur"])
 def test_a_docstring_explains_every_argument_in_order(name):
     function = getattr(blurid, name)
     assert list(explained(function)) == list(inspect.signature(function).parameters)
