@@ -36,7 +36,7 @@ def test_the_stars_give_their_seeing_and_their_transient():
     assert statuses == [0, 0]
     assert blurid.load("psf.fits").bands[0].stars.fwhm == pytest.approx(4, rel=0.02)
     assert blurid.load("kernel.fits").bands[0].gain == pytest.approx(0.8, rel=0.03)
-    assert (names["row"], names["column"]) == (200, 120)
+    assert (names["row"], names["column"]) == (60, 70)
     assert names["flux"] == pytest.approx(9600, rel=0.1)
 
 
