@@ -27,7 +27,7 @@ _NEGLIGIBLE = 0.002  # Of the light. The window is cut down until this much lies
 _MOST_OUTSIDE = 0.05
 _DIFFRACTED = 0.1  # Over r, the light beyond r pixels of a lens that just resolves its pixels.
 _RESOLVING = 0.6  # The σ of such a lens. The tails of a wider blur reach as much further.
-_MAIN, _MIXED = 12, 16  # The deviations that are principal components, and draws from the rest.
+_MAIN, _MIXED = 10, 8  # The deviations that are principal components, and draws from the rest.
 
 
 def finding_of(drawn: Drawn, size: tuple[int, int] | None, **facts: Any) -> Finding:

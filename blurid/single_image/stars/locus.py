@@ -58,4 +58,5 @@ def locus_of(sources: Sources) -> Locus:
 
 
 def _median(values: Array, weights: Array) -> float:
-    return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
+    order = values.argsort()
+    return float(values[order[weights[order].cumsum().searchsorted(weights.sum() / 2)]])
