@@ -37,7 +37,7 @@ def test_the_stars_give_their_seeing_and_their_transient():
     assert blurid.load("psf.fits").bands[0].stars.fwhm == pytest.approx(4, rel=0.02)
     assert blurid.load("kernel.fits").bands[0].gain == pytest.approx(0.8, rel=0.03)
     assert (names["row"], names["column"]) == (60, 70)
-    assert names["flux"] == pytest.approx(32_000, abs=1500)
+    assert names["flux"] == pytest.approx(0.98 * 32_000, abs=3 * 400)
 
 
 def test_the_pipeline_restores_and_survives_a_wrong_kernel():
