@@ -26,7 +26,6 @@ _SLIGHT, _NEARLY_ALL = 0.02, 0.85  # Shares that are not worth leaving alone, or
 _TOO_WIDE = 0.2  # The chance of that, for a kernel that no sound pair vouches for.
 _RESCALING_ERROR = 0.05  # Of a kernel at a width that the image chose, relative to its norm.
 _LOW, _ROUGHLY = 0.15, 1.5  # A periodogram's floor is about this factor above this quantile.
-_WITH_OUTLIERS = 1.5  # A fit drops the worst residuals, and aliases are worst along edges.
 _UNEVEN = 0.1  # Of the contrast. The error of JPEG is uneven too, and reaches 0.08 at quality 70.
 _SPARSER = 0.01  # What a turn must gain. The asymmetry of a scene's own blur gives less.
 
@@ -149,7 +148,6 @@ def _beyond_noise(residuals: Array, survey: Survey) -> Array:
     power = np.exp(regridded(half, (rows, columns), survey.shape))
     if not (power := (power - _ROUGHLY * np.quantile(power, _LOW)).clip(min=0)).any():
         return np.asarray(power)
-    power *= _WITH_OUTLIERS
     room = survey.power / (power + 1e-30)
     power *= min(1, _ROUGHLY * np.quantile(room, _LOW, weights=power, method="inverted_cdf"))
     return np.asarray(power.clip(max=gaussian_filter(survey.power, 1, mode=("wrap", "nearest"))))
