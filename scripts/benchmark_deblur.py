@@ -6,6 +6,7 @@ sharp and the blurred image in float64 with 2 workers.
 """
 
 import time
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
 from importlib.util import find_spec
@@ -29,10 +30,11 @@ from blurid.runtime.diagnostics import noting
 from blurid.runtime.errors import InputError
 from blurid.simulation import preset, simulate
 from experiments.benchmark.accuracy import KERNELS
+from experiments.benchmark.wrong_kernels import FAULTS, drawn
 
 Image = NDArray[Any]
 
-PARTS = ("quality", "faults", "wrong", "pairs", "speed", "files")
+PARTS = ("quality", "faults", "wrong", "random", "pairs", "speed", "files")
 PADDING = 256
 BORDER, PAIR_SIDE = 24, 512
 WRONG = (
@@ -42,6 +44,7 @@ WRONG = (
     *(("line:11,30", other) for other in ("line:14,30", "line:11,45")),
     *(("motion", other) for other in ("turned", "defocus")),
 )
+HARMFUL = 1.05
 COUNTS = 10_000  # What 1 becomes in an integer file.
 
 
@@ -144,6 +147,24 @@ def compare_wrong_kernels(sharp: Image, noise: float, device: str) -> None:
         click.echo(f"{true:16}{given:16}{_cells(harms, '.2f')}  {' '.join(n.code for n in notes)}")
 
 
+def compare_random_kernels(count: int, device: str) -> None:
+    click.echo(f"The default method's harm in {count} random cases of each fault of the kernel")
+    titles = ["median", "worst", f"over {HARMFUL}", "of them unsaid", "warned"]
+    click.echo(f"{'fault':16}{_cells(titles, '')}")
+    found: dict[tuple[str, bool], list[tuple[float, bool]]] = defaultdict(list)
+    for case, trusted in product(map(drawn, range(count * len(FAULTS))), (True, False)):
+        with noting() as notes:
+            restored = deblur(case.blurred, case.kernel, trust_kernel=trusted, device=device)
+        said = any(note.code.startswith("kernel-") for note in notes)
+        found[case.fault, trusted].append((harm(restored, case.blurred, case.sharp), said))
+    for (fault, trusted), results in found.items():
+        harms, warned = map(np.array, zip(*results, strict=True))
+        bad = harms > HARMFUL
+        counts = [bad.sum(), (bad & ~warned).sum(), warned.sum()]
+        start = f"{fault + ', trusted' * trusted:16}"
+        click.echo(start + _cells([np.median(harms), harms.max()], ".2f") + _cells(counts, ""))
+
+
 def compare_pairs(folder: Path, device: str) -> None:
     """On the green of the middle of each pair. The peer has that kernel, and the truth."""
     click.echo("Real pairs with their own kernels: the gain in dB, and the default method's harm")
@@ -242,6 +263,7 @@ def time_files(sharp: Image, noises: tuple[float, ...], repeats: int, device: st
     "--iterations", type=click.IntRange(1), default=10, help="When timing Richardson-Lucy."
 )
 @click.option("--repeats", type=click.IntRange(1), default=3, help="Of each timing.")
+@click.option("--cases", type=click.IntRange(1), default=80, help="Random ones of each fault.")
 @click.option(
     "--pairs", type=FILE, help="A folder of real pairs: NAMEH.png sharp, NAMEL.png blurred."
 )
@@ -255,6 +277,7 @@ def benchmark(
     methods: tuple[str, ...],
     iterations: int,
     repeats: int,
+    cases: int,
     pairs: Path | None,
     only: str | None,
     device: str,
@@ -274,6 +297,8 @@ def benchmark(
         compare_faults(image, min(noises), methods, device)
     if only in (None, "wrong"):
         compare_wrong_kernels(image, min(noises), device)
+    if only in (None, "random"):
+        compare_random_kernels(cases, device)
     if only in (None, "pairs") and pairs:
         compare_pairs(pairs, device)
     if only in (None, "speed"):

@@ -16,6 +16,7 @@ _NEGLIGIBLE = 1e-6  # Of a kernel's sum.
 _CLEAR = 5.0  # Standard errors, which noise reaches once in three million times.
 _SLIGHT = 0.02  # A background that holds less of the sum does no harm.
 _FLAT = 0.25  # The most that a background falls outwards, as a share. A kernel's wings fall more.
+_FEW_COUNTS = 4  # Below this, photon noise is over half of the level.
 _MAD = 1.4826  # The standard deviation of normal noise over its median absolute deviation.
 _AS_IT_IS = "pass --trust-kernel to deblur with it as it is"
 
@@ -101,6 +102,9 @@ def _bead(stamp: Array, name: str) -> tuple[Array, float, float] | None:
     error, spot = 1.25 * noise / np.sqrt(len(inner)), stamp - level
     raised = abs(level) > _CLEAR * error and abs(level) * stamp.size > _SLIGHT * abs(spot.sum())
     raised &= abs(np.median(inner) - level) < _FLAT * abs(level)
+    # Diffraction rings can be as flat, but they swing down to 0 and no further, as no noise does.
+    few_counts = level <= _FEW_COUNTS and not (stamp % 1).any()
+    raised &= abs(level) > 2 * noise or outer.min() < 0 or few_counts
     # A star whose sky was taken off still has the sky's noise, and its sum is in counts.
     noisy = np.mean(outer < 0) > 0.25 and abs(stamp.sum()) > 2
     if not (raised or noisy) or abs(spot).max() <= 2 * _CLEAR * noise:

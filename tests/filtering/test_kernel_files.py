@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from PIL import Image
 from scipy import ndimage
 from scipy.io import savemat
+from scipy.special import j1
 from support import convolve, error, gaussian, scene
 
 import blurid
@@ -202,3 +203,12 @@ def test_a_fit_blurs_coarser_pixels_as_it_blurs_their_parts():
         found = blurid.blur(written("coarse.tif", sharp, 20), fit)
     assert "kernel-resampled" in said
     assert np.std((found - blurred)[6:-6, 6:-6]) < 0.05 * np.std(sharp - blurred)
+
+
+@pytest.mark.parametrize("size", [0.75, 0.9, 1.1, 1.3, 1.45])
+def test_the_rings_of_an_airy_pattern_are_no_background(size):
+    radii = np.hypot(*np.mgrid[-12:13, -12:13]) / size + 1e-6
+    airy = np.square(j1(radii) / radii)
+    with codes() as said:
+        taps = as_field(airy, tidy=True).taps
+    assert np.array_equal(taps.squeeze(), airy) and said == []

@@ -51,7 +51,7 @@ def least_risk(
     )
     risks = chances @ errors
     if risks[:2].min() > _FACTOR * risks.min() + _SLACK:
-        return choices[risks.argmin()]
+        return choices[int(risks.argmin())]
     return choices[int(errors[0, 0] > _FACTOR * errors[0, 1] + _SLACK)]
 
 
