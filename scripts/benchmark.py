@@ -25,7 +25,7 @@ from experiments.gpu.counts import count
 from experiments.kernels.case import read_truth
 
 PARTS = ("usual", "large", "counts")
-ROW = "{:<26}  {:>7}  {:>9}  {:>6}  {:>11}  {:>11}  {:>7}  {:>6}".format
+ROW = "{:<27}  {:>7}  {:>9}  {:>6}  {:>11}  {:>11}  {:>7}  {:>6}".format
 PLAIN = {"align": False, "screen": False, "whiten": False, "warp": False, "sharp_noise": 0}
 COUNTS_ROW = "{:<26}  {:>10}  {:>6}  {:>11}  {:>11}".format
 
@@ -61,6 +61,7 @@ def show_large(contest: Contest, fit: Fit, sizes: list[int], folder: Path) -> No
     show("grid 4x4", slow.ours(grid=4))
     if fit.layout.ratio == 1:
         show("255 x 255 corner, size 35", slow.cropped(folder, 255).ours(size=35))
+        show("1280 x 1280 corner, ratio 4", slow.coarsened(folder, 1280, 4).ours())
 
 
 def show_counts(contest: Contest) -> None:
@@ -94,7 +95,7 @@ def check(fit: Fit, peers: bool) -> None:
 @click.option("--peers", is_flag=True, help="Run the other tools too. Needs blurid[peers].")
 @click.option("--repeats", type=click.IntRange(1), default=9, help="Runs to take the median of.")
 @click.option("--only", "parts", multiple=True, type=click.Choice(PARTS), default=PARTS)
-@click.option("--large-size", "sizes", multiple=True, default=(41, 65), help="For that part.")
+@click.option("--large-size", "sizes", multiple=True, default=(41, 65, 129), help="For that part.")
 @device_option
 @config_option
 def main(

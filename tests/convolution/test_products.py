@@ -3,10 +3,11 @@ import pytest
 import torch
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from scipy.signal import convolve2d
+from scipy.signal import convolve2d, fftconvolve
 from support import design_matrix
 
 from blurid import ConvolutionBlock, InputError
+from blurid.convolution.products import Products
 
 sides = st.tuples(st.integers(1, 24), st.integers(1, 24))
 sizes = st.tuples(st.integers(1, 8), st.integers(1, 8))
@@ -53,6 +54,19 @@ def test_forward_is_scipys_convolution():
     expected = convolve2d(sharp, kernel, "valid")
     block = ConvolutionBlock(sharp, expected, kernel.shape)
     np.testing.assert_allclose(block.forward(torch.tensor(kernel).view(1, -1))[0], expected.ravel())
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-3), (torch.float64, 1e-10)])
+@pytest.mark.parametrize(("size", "stride"), [((4, 7), 1), ((65, 40), 1), ((17, 12), 3)])
+def test_products_over_many_tiles_are_scipys(size, stride, dtype, tolerance):
+    rng = np.random.default_rng(0)
+    sharp, kernel = rng.standard_normal((2, 900, 700)), rng.standard_normal(size)
+    expected = fftconvolve(sharp, kernel[None], "valid")[:, ::stride, ::stride]
+    products = Products(torch.tensor(sharp, dtype=dtype), size, stride)
+    np.testing.assert_allclose(products.forward(torch.tensor(kernel)), expected, atol=tolerance)
+    images = rng.standard_normal(expected.shape)
+    pulled = products.adjoint(torch.tensor(images, dtype=dtype), pooled=True).numpy()
+    assert np.vdot(pulled, kernel) == pytest.approx(np.vdot(images, expected), rel=tolerance)
 
 
 def test_members_of_a_batch_keep_their_own_holes():

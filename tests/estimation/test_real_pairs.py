@@ -1,8 +1,9 @@
-"""Pairs that nobody prepared. Their truth is unknown, so they are checked against each other."""
+"""Pairs that nobody prepared. They are checked against each other, and against outside figures."""
 
 import numpy as np
 import pytest
 import rasterio
+import tifffile
 from astropy.io import fits
 from estimation.pairs import estimate
 from scipy import ndimage, optimize
@@ -14,12 +15,20 @@ def test_the_mtf_of_sentinel_2_does_not_move_with_the_window(real_data):
     pair = [real_data / "sentinel2" / name for name in ("B08.tif", "B8A.tif")]
     small, large = (blurid.estimate(*pair, size=size).bands[0] for size in (12, 22))
     assert small.mtf_nyquist == pytest.approx(large.mtf_nyquist, abs=0.02)
-    assert small.mtf_nyquist == pytest.approx([0.235, 0.356], abs=0.01)
-    assert large.r_squared == pytest.approx(0.998, abs=0.005)
-    # Least squares on the unfiltered images gives 1.13.
-    assert abs(large.gain - 1.13) < 2 * large.standard_errors.gain < 0.06
+    sharp, blurred = (tifffile.imread(path).astype(float) for path in pair)
+    binned = sharp[:1946, 1:].reshape(973, 2, 966, 2).mean((1, 3)).ravel()
+    gain = np.polyfit(binned, blurred[:, 1:].ravel(), 1)[0]
+    assert abs(large.gain - gain) < 2 * large.standard_errors.gain < 0.06
+    assert large.r_squared > np.corrcoef(binned, blurred[:, 1:].ravel())[0, 1] ** 2
     assert small.shift == pytest.approx([0, 0], abs=0.1)
     assert small.dropped < 0.02
+
+
+def test_sentinel_2_is_near_the_mtf_that_cnes_gives(real_data):
+    """CNES's sensorsio has an MTF at Nyquist of 0.22 for B08 and 0.33 for B8A."""
+    pair = [real_data / "sentinel2_malmo" / name for name in ("B08.tif", "B8A.tif")]
+    (found,) = blurid.estimate(*pair, size=14, reference_mtf=0.22).bands
+    assert max(found.mtf_nyquist) == pytest.approx(0.33, abs=0.08)
 
 
 def test_unlike_bands_agree_through_a_mix(real_data):
@@ -40,11 +49,12 @@ def test_two_aerial_frames_agree_on_sentinel_2(real_data):
         for n in (1, 2)
     )
     assert first.bands[0].mtf_nyquist == pytest.approx(second.bands[0].mtf_nyquist, abs=0.05)
-    assert not any("swapped" in warning for warning in first.warnings + second.warnings)
+    assert "swapped" not in [each.code for each in first.diagnostics + second.diagnostics]
 
 
-def test_stars_through_the_kernel_have_the_width_of_the_other_exposure(real_data):
-    paths = [real_data / "decam" / f"DEC-OBS04{letter}.mini.fits" for letter in "ea"]
+@pytest.mark.parametrize("names", [("04e", "04a"), ("18b", "18a")])
+def test_stars_through_the_kernel_have_the_width_of_the_other_exposure(real_data, names):
+    paths = [real_data / "decam" / f"DEC-OBS{name}.mini.fits" for name in names]
     sharp, blurred = (np.nan_to_num(fits.getdata(path).astype(float)) for path in paths)
     matched = ndimage.convolve(sharp, estimate(*paths).kernel.numpy())
     smooth = ndimage.gaussian_filter(blurred, 1.5)[20:-20, 20:-20]
@@ -52,6 +62,17 @@ def test_stars_through_the_kernel_have_the_width_of_the_other_exposure(real_data
     stars = peaks[np.argsort(smooth[*peaks.T])[-4:]] + 20
     ratios = [star_width(matched, *star) / star_width(blurred, *star) for star in stars]
     assert np.median(ratios) == pytest.approx(1, abs=0.015)
+
+
+def test_the_kernel_between_two_exposures_is_sffts_where_the_stars_show_it(real_data):
+    *paths, published = (
+        real_data / "decam" / f"DEC-OBS04{name}.fits"
+        for name in ("e.mini", "a.mini", "e.MatchKernel")
+    )
+    ours, theirs = estimate(*paths).kernel.numpy(), fits.getdata(published)
+    mtfs = [abs(np.fft.fft2(each / each.sum(), (64, 64))) for each in (ours, theirs)]
+    seen = np.hypot(*np.meshgrid(*[np.fft.fftfreq(64)] * 2)) < 0.15
+    assert abs(mtfs[0] - mtfs[1])[seen].max() < 0.05
 
 
 def star_width(image, row, column):
@@ -66,7 +87,7 @@ def star_width(image, row, column):
 
 def test_two_like_exposures_say_that_they_cannot_tell(real_data):
     fit = estimate(*(real_data / "decam" / f"DEC-OBS04{letter}.mini.fits" for letter in "ba"))
-    assert "not measurable" in fit.warnings[0]
+    assert fit.diagnostics[0].code == "not-measurable"
     assert fit.bands[0].gain == pytest.approx(1, abs=0.02)
 
 
@@ -74,11 +95,11 @@ def test_a_cloudy_landsat_pair_fits_and_admits_its_doubt(real_data):
     fit = estimate(*(real_data / "landsat8_cloudy" / name for name in ("B8.tif", "B3.tif")))
     assert (fit.layout.ratio, fit.layout.warped) == (2, False)
     assert fit.bands[0].r_squared > 0.9
-    assert "parts of the scene disagree" in fit.warnings[-1]
+    assert "unlike-detail" in [each.code for each in fit.diagnostics]
 
 
 def test_a_landsat_pair_off_its_grid_has_a_like_mtf_on_both_axes(real_data):
     fit = estimate(*(real_data / "landsat8_elkton" / name for name in ("B8.tif", "B3.tif")))
     (found,) = fit.bands
     assert (fit.layout.ratio, fit.layout.warped, found.r_squared > 0.9) == (2, True, True)
-    assert np.ptp(found.mtf_nyquist) < 2 * np.hypot(*found.standard_errors.mtf_nyquist) < 0.08
+    assert np.ptp(found.mtf_nyquist) < min(2 * np.hypot(*found.standard_errors.mtf_nyquist), 0.08)

@@ -169,15 +169,12 @@ def seam_effect(learnt: Learnt) -> float:
     weighted = learnt.weighing.weighted
     equations, weights = weighted.equations, weighted.weights
     for axis, side in enumerate(equations.size, 1):
-        steps = equations.x.diff(dim=axis).abs_()
-        if (valid := equations.valid) is not None:
-            steps *= valid.narrow(axis, 0, steps.shape[axis]) & valid.narrow(
-                axis, 1, steps.shape[axis]
-            )
-        lines = steps.sqrt_().mean(3 - axis).square_()  # One hot pixel makes no seam.
-        seams = lines[:, 1:-1] > _ABRUPT * lines[:, :-2].maximum(lines[:, 2:])
+        seams = _abrupt_lines(equations.x, equations.valid, axis)
+        if equations.stride == 1 and side > 1:  # A lens would have blurred them.
+            seen = _abrupt_lines(equations.y, equations.usable, axis).float()
+            seams &= max_pool1d(pad(seen, (side - 1, side - 1)), side, 1) > 0
         if side > 1 and seams.any():
-            near = max_pool1d(pad(seams.float(), (1, 1)), side - 1, equations.stride)
+            near = max_pool1d(seams.float(), side - 1, equations.stride)
             weights = weights * (1 - near).unsqueeze(3 - axis)
     if not weighted.weights.sum() / 10 < weights.sum() < weighted.weights.sum():
         return 0.0
@@ -185,3 +182,13 @@ def seam_effect(learnt: Learnt) -> float:
     whole, rest = (transfer(normalised(fit.h.numpy()), equations.stride) for fit in fits)
     noise = fits[1].tap_error * math.sqrt(fits[1].h.numel()) / abs(float(fits[1].h.sum()) or 1)
     return float(effect) if (effect := (whole - rest).max()) > 2 * noise else 0.0
+
+
+def _abrupt_lines(images: Tensor, valid: Tensor | None, axis: int) -> Tensor:
+    """For each tile, whether the step from each line to the next stands out along most of it."""
+    steps = images.diff(dim=axis).abs_()
+    if valid is not None:
+        count = steps.shape[axis]
+        steps *= valid.narrow(axis, 0, count) & valid.narrow(axis, 1, count)
+    lines = pad(steps.sqrt_().mean(3 - axis).square_(), (1, 1), value=math.inf)
+    return lines[:, 1:-1] > _ABRUPT * lines[:, :-2].maximum(lines[:, 2:])

@@ -67,8 +67,6 @@ def with_noise(
     variances = (chance if settings.grid else expected) / precision
     uneven = mapped or _efficiency(variances, texture) < _EFFICIENT
     model = replace(model, noise=noise(1, 0 if settings.grid else per_texture) if uneven else None)
-    if not settings.screen:
-        return model
     # A blur that differs over much of the scene is no outlier. It leaves the bins' means right.
     level_kept = equations.mean(residuals.white).square() < _IN_THE_MEAN * left
     misses = (squares - CHI_SQUARED * chance) / (terms[:, 2] + 1e-30) * level_kept[chosen].numpy()

@@ -2,8 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,12 +10,8 @@ import torch
 
 from blurid.convolution.correlation import tiling
 from blurid.convolution.packed import Packing
-from blurid.convolution.spectra import welch
-from blurid.estimation.corrections.model import Model
-from blurid.estimation.corrections.reference import Reference, prepared
-from blurid.estimation.corrections.sharp_noise import SharpNoise
-from blurid.estimation.corrections.stripes import Stripes
-from blurid.estimation.equations import BIN, Units, pixels_of
+from blurid.estimation.corrections.reference import prepared
+from blurid.estimation.equations import BIN
 from blurid.estimation.geometry import Geometry
 from blurid.estimation.limits import (
     MOST_BLOCKS,
@@ -26,57 +21,22 @@ from blurid.estimation.limits import (
     wants_exact,
 )
 from blurid.estimation.plan import plateaus
-from blurid.estimation.plan.checks import Checks, curve_likeness, seam_effect
-from blurid.estimation.plan.mixing import Mixer
-from blurid.estimation.plan.preparation import Preparation, prepare
-from blurid.estimation.plan.sampling import places_of
-from blurid.estimation.plan.spectra import Spectra
+from blurid.estimation.plan.bands import BandPlan, plan_band
+from blurid.estimation.plan.preparation import prepare
 from blurid.estimation.settings import Settings
-from blurid.estimation.solve.systematics import Remainder
 from blurid.rasters.base import Window
 from blurid.rasters.loader import Images, blocks, split
 from blurid.rasters.pair import Pair
 from blurid.rasters.plateaus import Plateaus
 from blurid.runtime.caching import cached
 from blurid.runtime.errors import InputError
-from blurid.runtime.threads import together
 
 _LOG = logging.getLogger(__name__)
 
-_UNLIKE = 0.03  # The share of unexplained detail at which a mix of the sharp bands is tried.
-_MOST_MIXED = 32
 _CRUDE = 0.1  # A stand-in that errs by more needs many passes, and an exact table needs none.
 _FEW_PIXELS = 1 << 19  # For these, single precision would save a few milliseconds.
 _ROUNDING = 4 * torch.finfo(torch.float32).eps
 """What a transform adds to each pixel, as noise. A tenth of the real noise then does no harm."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class BandPlan:
-    """What the sample showed of one band."""
-
-    units: tuple[Units, Units]
-    model: Model
-    stripes: Stripes = field(default_factory=Stripes)
-    reference: Reference = field(default_factory=Reference)
-    noise: SharpNoise = field(default_factory=SharpNoise)
-    remainder: Remainder = field(default_factory=Remainder)
-    stand_in_error: float = 0.0
-    """The share by which the stand-in for X W Xᵀ is expected to miss it, over the whole region."""
-    residual_spectrum: list[list[float]] | None = None
-    """It averages to 1."""
-
-    @staticmethod
-    def of(record: dict[str, Any]) -> "BandPlan":
-        readers: dict[str, Callable[[Any], Any]] = {
-            "units": lambda pairs: tuple(Units(*pair) for pair in pairs),
-            "model": Model.of,
-            "stripes": lambda axes: Stripes(*axes),
-            "reference": Reference.of,
-            "noise": lambda fields: SharpNoise(**fields),
-            "remainder": lambda fields: Remainder(**fields),
-        }
-        return BandPlan(**{k: readers[k](v) if k in readers else v for k, v in record.items()})
 
 
 class Slot(NamedTuple):
@@ -166,7 +126,7 @@ def make_plan(pair: Pair, images: Images, settings: Settings) -> Plan:
     if region.rows < grid[0] or region.columns < grid[1]:
         sides = f"{region.rows} x {region.columns}"
         raise InputError(f"a {grid[0]}x{grid[1]} grid is too fine for an overlap of {sides} pixels")
-    plans = tuple(_plan_band(found, images, band, region) for band in range(bands))
+    plans = tuple(plan_band(found, images, band, region) for band in range(bands))
     if max(plan.stand_in_error for plan in plans) > _CRUDE:
         weighted = any(plan.model.weighted for plan in plans)
         exact |= affords_exact(geometry.size, math.prod(region[2:]) * bands * weighted)
@@ -219,65 +179,3 @@ def _block(
 
 def _count(cell: list[int], block: tuple[int, int]) -> int:
     return math.prod(math.ceil(side / step) for side, step in zip(cell, block, strict=True))
-
-
-def _plan_band(found: Preparation, images: Images, band: int, region: Window) -> BandPlan:
-    trial, reference = found.trial, found.references[band]
-    learnt, units, settings = trial.learnt[band], trial.units[band], trial.settings
-    equations, (_, residuals, robust) = learnt.equations, learnt.weighing
-    power = welch(residuals.plain, equations.mask & pixels_of(robust > 0, equations.y), 32)
-    # Much of the stand-in's error is chance, and falls with the number of equations.
-    sampled = max(math.sqrt(equations.counts.sum() / math.prod(region[2:])), 1 / 4)
-    plan = BandPlan(
-        units=units,
-        model=learnt.model,
-        stripes=learnt.stripes,
-        reference=reference,
-        stand_in_error=learnt.fit.stand_in_error() * sampled,
-        residual_spectrum=(power / power.mean()).tolist()
-        if power is not None and power.any()
-        else None,
-    )
-    if settings.sharp_noise == 0 and not settings.whiten:
-        return plan
-
-    scale, offset = trial.images.calibration(band)[0]
-    spectra, curve = together(
-        lambda: Spectra(learnt, warped=reference.displacement is not None),
-        lambda: curve_likeness(learnt, scale * units[0].spread, scale * units[0].centre + offset),
-    )
-    given = settings.sharp_noise
-    if given:
-        spread = scale * units[0].spread
-        given = (given / spread) ** 2 * sum(weight**2 for weight in reference.mix or [1])
-        if given >= 1:
-            raise InputError(
-                f"--sharp-noise {settings.sharp_noise:g} is more than the standard deviation of "
-                f"{images.sharp.name}, {abs(spread):.3g}; give it in that image's units"
-            )
-    noise = SharpNoise() if given == 0 else spectra.noise(given)
-    mix_gain = 1.0
-    unlike = spectra.unlike > _UNLIKE or plan.model.whitening is not None
-    if unlike and not settings.mixed and 1 < images.sharp.bands <= _MOST_MIXED:
-        every = replace(images, sharp_bands=tuple(range(images.sharp.bands)))
-        windows, footprint = trial.windows, trial.geometry.footprint
-        mixer = Mixer(every, band, windows, footprint, learnt.fit.h, reference.displacement)
-        mix_gain = mixer.gains()[images.sources(band)[0][1]]
-    down, across = found.unresolved[band].tolist()
-    bent = float(found.striped[band] and reference.displacement is not None)
-    checks = Checks(
-        learnt, places_of(trial.geometry.footprint, trial.windows, BIN), reference.displacement
-    )
-    remainder = Remainder(
-        spectra.unlike,
-        down,
-        across,
-        mix_gain,
-        curve,
-        bent,
-        learnt.rival,
-        *checks.width_trend(),
-        *checks.parallax(),
-        seam_effect(learnt),
-    )
-    return replace(plan, noise=noise, remainder=remainder)

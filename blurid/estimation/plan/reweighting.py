@@ -133,8 +133,10 @@ def _learn(
         bare = replace(bare, whitening=Whitening.learn(residuals.plain, weights, stripes))
         residuals = bare.residuals(equations) if bare.whitening else residuals
     model = replace(bare, unit=1.0)
-    if settings.screen or equations.variance is not None:
+    if settings.screen:
         model = with_noise(model, equations, residuals, kept, settings)
+    elif equations.variance is not None:
+        model = replace(model, noise=Noise(floor=0.0, mapped=1.0))
     weighing = model.weigh(equations, residuals)
     if not model.even and (weights := weighing.weighted.weights).any():
         model = replace(model, unit=float(weights.double().sum() / weights.double().square().sum()))

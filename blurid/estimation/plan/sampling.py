@@ -20,6 +20,7 @@ from blurid.runtime.errors import InputError
 
 _SCAN_SIDE = 1024
 _SAMPLE_SIDE = 128
+_MOST_FOR_UNITS = 1 << 18
 
 
 def sample_tiles(images: Images, footprint: Footprint) -> list[Tile]:
@@ -154,7 +155,8 @@ def measure_units(
 
 
 def _units_of(pixels: NDArray[Any]) -> Units:
-    values = pixels.ravel().astype(float)
+    values = pixels[:: len(pixels) // _MOST_FOR_UNITS | 1].astype(float)
+    values = values if np.ptp(values) else pixels.astype(float)
     # An unmarked nodata value must not set the scale, or `Equations.check` would not see it.
     sizes = abs(values)
     others = values[sizes < sizes.max()]

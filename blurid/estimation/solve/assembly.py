@@ -32,11 +32,11 @@ def fit_scene(
     layout, kernels, bands, diagnostics = scene.layout, [], [], _inherited(scene)
     for band, group in groupby(Solver(scene, settings, again).solved(), lambda s: s.task.band):
         (whole, *parts), known = group, scene.systematics[band]
-        kernel, found = measure(whole, scene, settings)
+        limits = measurable(whole.task.problem, layout.ratio)
+        kernel, found = measure(whole, scene, settings, limits)
         if dropped:
             found = replace(found, dropped=dropped[band].share, dropped_map=dropped[band].by_area)
         if known.record:
-            limits = measurable(whole.task.problem, layout.ratio)
             found = replace(found, corrections=replace(known.record, measurable=limits))
         if known.residual_spectrum:
             found = replace(

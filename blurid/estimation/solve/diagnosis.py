@@ -43,7 +43,7 @@ def diagnose(
         ]
     problem = solved.task.problem
     explained, part = found.r_squared, "variance"
-    if scene.systematics[solved.task.band].whitened:  # Haze spoils R², and leaves the detail whole.
+    if scene.systematics[solved.task.band].weighted:  # Haze or noisy areas spoil R², but no more.
         detail = 1 - problem.noise / problem.factors[1] ** 2 / problem.variances[1]
         explained, part = max((explained, part), (detail, "detail"))
     misfit = Diagnostic(

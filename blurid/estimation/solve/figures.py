@@ -1,6 +1,7 @@
 """From a solution in standard units to a kernel, its figures, and their standard errors."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from blurid.estimation.solve.problem import Problem
 from blurid.estimation.solve.scene import SceneMoments
 from blurid.optim.moments import Moments
 from blurid.result.absolute import Reference, rated, reference_for, snr_of, with_errors_of
-from blurid.result.assembly import assemble
+from blurid.result.assembly import assemble, normalised
 from blurid.result.measurement import Measurement
 from blurid.result.quality import FREQUENCIES, Array
 from blurid.runtime.devices import download, upload
@@ -21,10 +22,13 @@ _TAPS_OF_A_CORE = 25  # What a prior leaves to be measured of a kernel that reac
 _PASSED = 0.4  # About the share of a scene's variance that a wide halo passes.
 _FAINT = 0.15  # More than this beyond the window shows at its edge, and is warned of.
 _USELESS = 0.1
+_UNIFORM = 12**-0.5  # The standard deviation of a number between 0 and 1.
 
 
-def measure(solved: Solved, scene: SceneMoments, settings: Settings) -> tuple[Array, Measurement]:
-    """Of the whole scene, or of one cell of its grid."""
+def measure(
+    solved: Solved, scene: SceneMoments, settings: Settings, limits: Sequence[float] = ()
+) -> tuple[Array, Measurement]:
+    """Of the whole scene, or of one cell of its grid. `limits` are those that are `measurable`."""
     task, solution, layout = solved.task, solved.solution, scene.layout
     problem, (x, y), known = task.problem, scene.units[task.band], scene.systematics[task.band]
     own = slice(None) if task.cell is None else slice(task.cell, task.cell + 1)
@@ -55,6 +59,7 @@ def measure(solved: Solved, scene: SceneMoments, settings: Settings) -> tuple[Ar
 
     h, *moves = changes.reshape(-1, *layout.size) * (y.spread / x.spread)
     held = _held_errors(h, moves) if task.prior.nonnegative else 0.0
+    moves += _unseen(h, limits, layout.ratio) if task.prior.lam else []
     moved = np.add(layout.phase, layout.compensated)
     if known.shifts is not None:
         moved += known.shifts[-1 if task.cell is None else task.cell]
@@ -92,6 +97,20 @@ def _held_errors(h: Array, moves: list[Array]) -> Array:
     """No noise moves a tap that is held at zero, so it takes the error of a typical free one."""
     errors = np.linalg.norm(moves, axis=0)[h != 0]
     return np.where(h == 0, np.median(errors) if errors.size else 0.0, 0.0)
+
+
+def _unseen(h: Array, limits: Sequence[float], ratio: int) -> list[Array]:
+    """Beyond its limit the prior decides the MTF, which may be anything up to its last value."""
+    moves = []
+    for axis, limit in enumerate(limits):
+        if limit < FREQUENCIES[-1]:
+            line, steps = h.sum(1 - axis), np.arange(h.shape[axis]) / ratio
+            last = abs(line @ np.exp(2j * np.pi * limit * steps))
+            steps -= np.average(steps, weights=line**2 + 1e-300)
+            band = (np.sinc(steps) - 2 * limit * np.sinc(2 * limit * steps)) / ratio
+            move = np.outer(_UNIFORM * last * band, normalised(h).sum(axis))
+            moves.append(move.T if axis else move)
+    return moves
 
 
 def _missing(plain: Moments, gain: torch.Tensor) -> float:

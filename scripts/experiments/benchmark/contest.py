@@ -75,6 +75,14 @@ class Contest:
             tifffile.imwrite(path, image[:side, :side])
         return replace(self, sharp=paths[0], blurred=paths[1])
 
+    def coarsened(self, folder: Path, side: int, ratio: int) -> "Contest":
+        """A corner, whose blurred pixels are averaged to `ratio` times their side."""
+        corner = self.cropped(folder, min(side, *self.read()[1].shape) // ratio * ratio)
+        fine = corner.read()[1]
+        squares = fine.reshape(len(fine) // ratio, ratio, -1, ratio)
+        tifffile.imwrite(corner.blurred, squares.mean((1, 3)))
+        return replace(corner, truth=None, options=self.options | {"size": None, "ratio": ratio})
+
     def holed(self, folder: Path) -> "Contest":
         """The same pair with a tilted collar, and small holes scattered over each image."""
         paths = folder / "holed_sharp.tif", folder / "holed_blurred.tif"

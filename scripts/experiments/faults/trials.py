@@ -11,6 +11,19 @@ from experiments.faults.pairs import FAULTS, Array, FaultyPair
 
 _MOST_FAULTS = 3
 
+NAMED_BY: dict[str, tuple[str, ...]] = dict.fromkeys(FAULTS, ()) | {
+    "unlike bands": ("unlike-detail", "mix-advised"),
+    "clouds in both": ("parallax", "second-kernel", "many-outliers"),
+    "rotation": ("shift-varies",),
+    "terrain": ("shift-varies",),
+    "cloud": ("many-outliers",),
+    "noisy reference": ("not-measurable",),
+    "resampled noise": ("not-measurable",),
+    "hot pixels": ("many-outliers",),
+    "stripes": ("stripes", "seams"),
+}
+"""The codes that name each fault. The others have none, so their pairs must be right."""
+
 
 class Draw(NamedTuple):
     faults: dict[str, float]
@@ -24,11 +37,17 @@ class Outcome(NamedTuple):
     """Of the MTF at Nyquist, on the worse axis."""
     score: float
     """The same in standard errors."""
-    warnings: list[str]
+    codes: list[str]
+    """Of its diagnostics."""
+
+    @property
+    def named(self) -> bool:
+        """Whether one of them names a fault that was put in."""
+        return any(code in NAMED_BY[fault] for fault in self.faults for code in self.codes)
 
     @property
     def honest(self) -> bool:
-        return self.score <= 3 or bool(self.warnings)
+        return self.score <= 3 or self.named
 
 
 def draw(scene: Array, side: int, seed: int) -> Draw:
@@ -50,7 +69,9 @@ def trial(scene: Array, side: int, seed: int) -> Outcome:
     fit = estimate(pair.sharp, pair.blurred)
     misses = nyquist_misses(fit, kernel)
     scores = misses / fit.bands[0].standard_errors.mtf_nyquist
-    return Outcome(faults, float(misses.max()), float(scores.max()), fit.warnings)
+    return Outcome(
+        faults, float(misses.max()), float(scores.max()), [each.code for each in fit.diagnostics]
+    )
 
 
 def nyquist_misses(fit: Fit, kernel: Array) -> Array:
