@@ -119,10 +119,6 @@ def tiling(length: int, lags: int, channels: int = 1, gpu: bool = False) -> tupl
     return best - lags + 1, best
 
 
-def _paste(canvas: Tensor, picture: Tensor) -> None:
-    _corner(canvas, picture).copy_(picture)
-
-
 def _corner(canvas: Tensor, picture: Tensor) -> Tensor:
     """The top-left part of `canvas` that `picture` would cover. The rest is set to zero."""
     rows, columns = picture.shape[-2:]

@@ -74,10 +74,8 @@ class Run:
         sweep = Sweep(
             plan.prepared(images), plan, settings, state, mapped=self.mapped, workers=self.workers
         )
-        scene, order = (
-            _scene_moments(sweep, layout, notes),
-            cluster.share(sweep.dataset.shuffled(settings.seed)),
-        )
+        scene = _scene_moments(sweep, layout, notes)
+        order = cluster.share(sweep.dataset.shuffled(settings.seed))
         # The ranks' errors are independent, so each may stop that much sooner.
         tolerance = settings.tolerance and settings.tolerance * cluster.size**0.5
         progress = self.progress and cluster.rank == 0

@@ -144,10 +144,8 @@ class Sums:
     def cropped(self, rows: slice, columns: slice) -> "Sums":
         """Those of a part of the window. There must be no exact table."""
         taps = self.sides[..., :-2].unflatten(-1, self.packing.size)[..., rows, columns]
-        sides, size = (
-            torch.cat([taps.flatten(-2), self.sides[..., -2:]], -1),
-            (taps.shape[-2], taps.shape[-1]),
-        )
+        sides = torch.cat([taps.flatten(-2), self.sides[..., -2:]], -1)
+        size = (taps.shape[-2], taps.shape[-1])
         return Sums(nearest(self.lags, size), sides, self.packing._replace(size=size))
 
     def transformed(self, factors: tuple[float, float], shifts: tuple[float, float]) -> "Sums":

@@ -101,10 +101,8 @@ class Weighted:
         count, size, stride = total(bins), equations.size, equations.stride
         mean = total(bins * equations.level) / count.clamp(min=1e-30)
         # Only the bins and half a bin around them have a say.
-        (top, left), taper = (
-            ((side - stride) // 2 - BIN * stride // 2 for side in size),
-            _taper(bins, stride),
-        )
+        top, left = ((side - stride) // 2 - BIN * stride // 2 for side in size)
+        taper = _taper(bins, stride)
         flat = self.flattening.apply(equations.x, _each(-mean * self.flattening.gain, bins))
         inside = Window(top, left, *taper.shape[1:]).overlap(Window(*self.flattening.filled(flat)))
         taper = taper[:, *inside.slices(Window(top, left, 0, 0))]

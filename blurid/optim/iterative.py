@@ -113,10 +113,8 @@ class IterativeHessian:
         """`rows` (..., M, N) times the inverse, with zeros for the held unknowns."""
         rows = rows if self.free is None else rows * self.free.unsqueeze(-2)
         rows = rows.expand(*self.shares.shape[:-2], *rows.shape[-2:])
-        own, scale = (
-            self._single if tolerance >= _TOLERANCE else self,
-            rows.norm(dim=-1, keepdim=True),
-        )
+        own = self._single if tolerance >= _TOLERANCE else self
+        scale = rows.norm(dim=-1, keepdim=True)
         rows = (rows / scale.clamp(min=1e-300)).to(own.shares)
         solved = conjugate_gradients(own.product, own.precondition, rows, tolerance, _MOST_STEPS)
         return solved.mul(scale)

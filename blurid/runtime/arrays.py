@@ -45,11 +45,6 @@ def finite(values: Either) -> Either:
     return values.abs() < math.inf if _is_tensor(values) else np.isfinite(values)
 
 
-def anywhere(mask: Either) -> Either:
-    """For each block, whether any of its `mask` is set."""
-    return mask.any((-2, -1), keepdim=True) if _is_tensor(mask) else mask.any()
-
-
 def total(values: Either) -> Either:
     """The sum over each block."""
     return values.sum((-2, -1), keepdim=True) if _is_tensor(values) else values.sum()

@@ -209,8 +209,6 @@ class Model:
         quarters = pool(residuals.squares, HALF) / BIN**2
         quarters /= magnified(limits, 2)[:, : quarters.shape[1], : quarters.shape[2]]
         nearby = max_pool2d(pad(quarters, (self.reach, self.reach + 1) * 2), 2 * self.reach + 2, 2)
-        weights, spoilt = (
-            hampel((squares / limits).maximum(nearby), 1.0),
-            hampel(quarters, 1.0) == 0,
-        )
+        weights = hampel((squares / limits).maximum(nearby), 1.0)
+        spoilt = hampel(quarters, 1.0) == 0
         return weights, None if spoilt.is_cpu and not spoilt.any() else spoilt

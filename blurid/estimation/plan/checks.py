@@ -119,20 +119,16 @@ class Checks:
             fitted = (
                 terms @ np.linalg.lstsq(terms * weights[:, None] ** 0.5, values * weights**0.5)[0]
             )
-            explained, left = (
-                weights @ (fitted - weights @ values) ** 2,
-                weights @ (values - fitted) ** 2,
-            )
+            explained = weights @ (fitted - weights @ values) ** 2
+            left = weights @ (values - fitted) ** 2
             trends.append(math.sqrt(max(explained - _BY_CHANCE * left / (count - 4), 0)))
         return trends[0], trends[1]
 
     def parallax(self) -> tuple[float, float]:
         """How far the bright bins lie from the dark ones, as clouds do, if that is beyond doubt."""
         equations, say = self.equations, self.tables[..., 1, 1] + self.tables[..., 2, 2]
-        levels, kept = (
-            equations.mean(equations.y).numpy(),
-            (equations.counts * self.learnt.weighing.robust).numpy(),
-        )
+        levels = equations.mean(equations.y).numpy()
+        kept = (equations.counts * self.learnt.weighing.robust).numpy()
         bright = levels > typical(levels, kept, _BRIGHT)
         groups = 2 * self._areas() + bright
         if not bright.any() or len(equations.y) < 2:
@@ -146,10 +142,8 @@ class Checks:
             changes = changes + np.stack(
                 [np.bincount(groups.ravel(), each, len(changes)) / totals for each in moved.T], 1
             )
-        gaps, weights = (
-            changes[1::2] - changes[::2],
-            np.minimum(information[1::2], information[::2]),
-        )
+        gaps = changes[1::2] - changes[::2]
+        weights = np.minimum(information[1::2], information[::2])
         weights = np.minimum(weights, np.quantile(weights, 0.75, 0)) + 1e-300
         weights /= weights.sum(0)
         gap = (weights * gaps).sum(0)

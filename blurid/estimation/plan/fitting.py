@@ -23,10 +23,8 @@ class SampleFit:
     def __init__(self, weighted: Weighted, start: Tensor | None = None) -> None:
         self.weighted, size = weighted, weighted.equations.size
         self.h = torch.zeros(size, dtype=torch.float64) if start is None else start
-        self.sums, self._roughness = (
-            weighted.curvature.sum(),
-            cosines.roughness(size, self.h.device),
-        )
+        self.sums = weighted.curvature.sum()
+        self._roughness = cosines.roughness(size, self.h.device)
         self.count = max(float(self.sums.count), 1e-30)
         self._effective = self.count**2 / max(float(weighted.weights.square().sum()), 1e-30)
         self._stand_in = Toeplitz(self.sums.lags / self.count - self.sums.means[0] ** 2)
@@ -55,10 +53,8 @@ class SampleFit:
                 (direction, self._centred(weighted.equations.predicted(direction.view_as(self.h)))),
                 *moves,
             ]
-            rows, images = (
-                torch.stack([d for d, _ in moves]),
-                torch.stack([e for _, e in moves]).flatten(1),
-            )
+            rows = torch.stack([d for d, _ in moves])
+            images = torch.stack([e for _, e in moves]).flatten(1)
             curvature = ((images * weighted.weights.flatten()) @ images.T).double() / self.count
             curvature += cosines.scaled(rows, stiffness) @ rows.T
             lengths = curvature.diagonal().sqrt().clamp_(min=1e-150)

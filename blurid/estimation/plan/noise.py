@@ -45,11 +45,7 @@ def with_noise(
     mapped = isinstance(given, Tensor)
     level, texture, squares, precision = (
         each[chosen].double().numpy()
-        for each in (
-            *model.surroundings(equations, sign, darkest),
-            means,
-            given + 0 * means,
-        )
+        for each in (*model.surroundings(equations, sign, darkest), means, given + 0 * means)
     )
     first = np.ones_like(level) if mapped else level
     terms = np.stack([precision, first, precision * texture], 1)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from blurid.estimation.corrections.model import HALF, Model, Weighing
+from blurid.estimation.corrections.model import HALF, Model, Noise, Weighing
 from blurid.estimation.corrections.stripes import Stripes
 from blurid.estimation.corrections.whitening import Whitening
 from blurid.estimation.equations import BIN, Equations, pixels_of
@@ -53,10 +53,8 @@ def fit_robustly(equations: Equations, settings: Settings, before: Learnt | None
     weighing = model.weigh(equations)
     fit = SampleFit(weighing.weighted)
     model = replace(model, h=fit.h.tolist())
-    plain, least = (
-        Learnt(equations, fit, model, weighing),
-        max(_EQUATIONS_A_TAP * fit.h.numel(), 16 * BIN**2),
-    )
+    plain = Learnt(equations, fit, model, weighing)
+    least = max(_EQUATIONS_A_TAP * fit.h.numel(), 16 * BIN**2)
     if equations.variance is None and (
         fit.count < least or not (settings.screen or settings.whiten)
     ):

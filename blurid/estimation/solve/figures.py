@@ -45,10 +45,8 @@ def measure(
     gain, missing = changes[0].sum(), 0.0
     if known.weighted:
         count, plain = plains[0][2, 2], Moments(torch.from_numpy(plains[task.borrowed]))
-        means, variance = (
-            plain.means.numpy(),
-            float(plain.centred().energy / plain.count.clamp(min=1)),
-        )
+        means = plain.means.numpy()
+        variance = float(plain.centred().energy / plain.count.clamp(min=1))
         left = (plain.centred() if settings.offset else plain).misfit(torch.tensor([gain]))
         noise = math.sqrt(max(float(left / plain.count.clamp(min=1)), 0))
         missing = _missing(plain, torch.tensor([gain])) if known.whitened else 0.0

@@ -217,9 +217,7 @@ def _support(h: Tensor, error: Tensor) -> tuple[slice, slice] | None:
     """The part of the window that holds every significant tap, if that is under half of it."""
     if not len(places := np.argwhere((h.abs() > _SIGNIFICANT * error).numpy(force=True))):
         return None
-    starts, stops = (
-        (places.min(0) - _MARGIN).clip(min=0),
-        np.minimum(places.max(0) + 1 + _MARGIN, h.shape),
-    )
+    starts = (places.min(0) - _MARGIN).clip(min=0)
+    stops = np.minimum(places.max(0) + 1 + _MARGIN, h.shape)
     rows, columns = map(slice, starts.tolist(), stops.tolist())
     return (rows, columns) if 2 * np.prod(stops - starts) < h.numel() else None

@@ -59,10 +59,8 @@ class Checkpoint:
                     for name in ("lags", "sides", "plain", "history", "half")
                     if name in stored
                 )
-                folds, maps = (
-                    Sums(lags, sides, plan.geometry.packing, *half),
-                    Maps(plan.region, stored["maps"]),
-                )
+                folds = Sums(lags, sides, plan.geometry.packing, *half)
+                maps = Maps(plan.region, stored["maps"])
                 snapshots = dict(zip(header["snapshots"], history, strict=True))
                 return plan, SweepState(folds, plain, stored["done"], maps, snapshots)
 

@@ -141,11 +141,9 @@ class Meter:
 
     def _plain(self, found: Weighing, tiles: list[Tile], band: int) -> Tensor:
         """The sums are of the residual, whose square is small, and are then turned into y's."""
-        model, equations, errors = (
-            self.plan.bands[band].model,
-            found.weighted.equations,
-            found.residuals.plain,
-        )
+        model = self.plan.bands[band].model
+        equations = found.weighted.equations
+        errors = found.residuals.plain
         weights = equations.masked(pixels_of(found.robust, errors))
         _clear_around(weights, tiles, self.blocks_of(tiles))
         weighed = equations.y * weights, errors * weights

@@ -40,10 +40,8 @@ class RunningKernel:
             if self._problem is None or (
                 searching and problem.count >= _SEARCH_GROWTH * self._searched
             ):
-                (_, self.prior, start), self._searched = (
-                    Search(problem, settings).best(),
-                    problem.count,
-                )
+                _, self.prior, start = Search(problem, settings).best()
+                self._searched = problem.count
             elif self.prior and settings.lam is None:  # The same belief weighs less against more.
                 self.prior = replace(
                     self.prior, lam=self.prior.lam * self._problem.count / problem.count
@@ -57,11 +55,9 @@ class RunningKernel:
             nonnegative=self.prior.nonnegative,
             tolerance=_TOLERANCE,
         )
-        self._problem, self._total, self._hessian = (
-            problem,
-            folds.sum().map(torch.clone),
-            solution.hessian,
-        )
+        self._problem = problem
+        self._total = folds.sum().map(torch.clone)
+        self._hessian = solution.hessian
         self._h, self._moves = solution.h, torch.zeros_like(solution.h).unsqueeze(-2)
         self.h = problem.line(self._h[0])[:-1]
 
