@@ -7,8 +7,10 @@ BIN := .venv/bin
 demo: .venv/has-blurid
 	$(BIN)/blurid demo --overwrite
 
+# The processes share the cores, so no thread may spin while it waits.
 test: .venv/has-test
-	$(BIN)/pytest
+	OMP_WAIT_POLICY=PASSIVE OPENBLAS_THREAD_TIMEOUT=4 \
+		$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 # The tests, or those in TESTS, with the oldest versions that pyproject.toml allows. These hide the
 # ones in .venv, so torch and what is built on it need not be installed twice.

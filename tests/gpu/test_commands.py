@@ -89,7 +89,8 @@ def test_a_command_writes_the_same_file_on_a_gpu(name, line, tolerance, callers_
     assert error(tifffile.imread("cuda.tif"), tifffile.imread("cpu.tif")) < tolerance
 
 
-def test_the_demo_finds_its_kernel_on_a_gpu(gpu):
+def test_the_demo_finds_its_kernel_on_a_gpu(gpu, monkeypatch):
+    monkeypatch.setattr(import_module("blurid.cli.demo"), "_archive", id)  # It takes no device.
     status, stdout, _ = invoke(command("demo"), "--device", gpu)
     assert status == 0
     assert float(re.search(r"against the truth: ([.\d]+\d)", stdout)[1]) < 0.05

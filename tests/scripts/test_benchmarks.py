@@ -4,8 +4,11 @@ from importlib.util import find_spec
 import numpy as np
 import pytest
 import tifffile
+from cli.in_process import invoke
 from support import ROOT, convolve, error, gaussian, run_python, scene
 
+import benchmark_accuracy
+import benchmark_scale
 from experiments.benchmark import accuracy
 from experiments.benchmark.giants import in_strips, tiled_pair
 from experiments.benchmark.peers import PEERS
@@ -16,9 +19,9 @@ SHARP = scene((256, 300), slope=0.5).astype("f4")
 BLURRED = convolve(SHARP, KERNEL, 0.001).astype("f4")
 
 
-def rows_of(job):
-    assert job.returncode == 0, job.stderr
-    table = (re.split(r"\s{2,}", line.strip()) for line in job.stdout.splitlines())
+def rows_of(status, stdout, stderr):
+    assert status == 0, stderr
+    table = (re.split(r"\s{2,}", line.strip()) for line in stdout.splitlines())
     return {name: cells for name, *cells in table}
 
 
@@ -27,7 +30,8 @@ def test_the_benchmark_gives_times_memory_and_errors(tmp_path):
         np.save(tmp_path / name, array)
     flags = ["a.npy", "b.npy", "--truth", "k.npy", "--repeats", "1"]
     flags += ["--only", "usual", "--only", "counts"]
-    rows = rows_of(run_python(ROOT / "scripts" / "benchmark.py", *flags, cwd=tmp_path))
+    job = run_python(ROOT / "scripts" / "benchmark.py", *flags, cwd=tmp_path)
+    rows = rows_of(job.returncode, job.stdout, job.stderr)
     for name in (
         "defaults",
         "prior given",
@@ -51,9 +55,10 @@ def test_each_peer_is_driven_correctly(name):
     assert error(kernel / kernel.sum(), KERNEL) < 0.06 < error(KERNEL[::-1, ::-1], KERNEL)
 
 
-def test_the_scale_benchmark_runs_on_small_images(tmp_path):
+def test_the_scale_benchmark_runs_on_small_images(tmp_path, monkeypatch):
+    monkeypatch.setattr(benchmark_scale, "apart", lambda work: work())
     flags = ["--side", "600", "--only", "layouts"]
-    rows = rows_of(run_python(ROOT / "scripts" / "benchmark_scale.py", tmp_path, *flags))
+    rows = rows_of(*invoke(benchmark_scale.main, tmp_path, *flags))
     assert rows["600², tiles"][-2:] == rows["600², strips"][-2:]
     assert float(rows["600², tiles"][-1]) < 0.06
 
@@ -74,7 +79,7 @@ def test_the_meter_sees_memory_that_is_freed_again():
 def test_the_accuracy_benchmark_reports_coverage(tmp_path):
     np.save(tmp_path / "a.npy", SHARP[:100, :100])
     flags = [tmp_path / "a.npy", "--only", "coverage", "--trials", "2"]
-    rows = rows_of(run_python(ROOT / "scripts" / "benchmark_accuracy.py", *flags))
+    rows = rows_of(*invoke(benchmark_accuracy.main, *flags))
     assert 85 <= int(rows["least squares, white noise"][0].rstrip("%")) < 100
 
 
