@@ -45,11 +45,6 @@ def finite(values: Either) -> Either:
     return values.abs() < math.inf if _is_tensor(values) else np.isfinite(values)
 
 
-def total(values: Either) -> Either:
-    """The sum over each block."""
-    return values.sum((-2, -1), keepdim=True) if _is_tensor(values) else values.sum()
-
-
 def padded(
     array: Either, rows: tuple[int, int], columns: tuple[int, int], value: Any = 0
 ) -> Either:
@@ -69,19 +64,6 @@ def magnified(array: Either, factor: int) -> Either:
     return array.repeat(factor, 1).repeat(factor, 0)
 
 
-def quantile(values: Either, among: Either, share: float) -> Either:
-    """For each block, of the `values` where `among` is set. NaN if it nowhere is."""
-    if _is_tensor(values):
-        return values.where(among, math.nan).flatten(-2).nanquantile(share, -1)[..., None, None]
-    return np.quantile(values[among], share) if among.any() else np.float32(np.nan)
-
-
-def typical(values: Either, weights: Either, share: float = 0.5) -> Either:
-    """For each block, the weighted median, or another quantile."""
-    if not _is_tensor(values):
-        return float(np.quantile(values, share, weights=weights + 1e-30, method="inverted_cdf"))
-    ordered, order = values.flatten(-2).sort()
-    running = weights.flatten(-2).gather(-1, order).double().add_(1e-30).cumsum(-1)
-    return ordered.gather(-1, library(values).searchsorted(running, share * running[..., -1:]))[
-        ..., None
-    ]
+def typical(values: Any, weights: Any, share: float = 0.5) -> float:
+    """The weighted median of an array, or another quantile."""
+    return float(np.quantile(values, share, weights=weights + 1e-30, method="inverted_cdf"))

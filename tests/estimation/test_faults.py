@@ -203,6 +203,16 @@ def test_a_few_stars_in_an_empty_sky_keep_their_say():
     assert left.std() < (second - first).std()
 
 
+def test_the_gains_error_covers_the_wings_that_a_window_cuts_off():
+    rng, sky = np.random.default_rng(0), np.zeros((400, 400))
+    sky[tuple(rng.integers(400, size=(2, 100)))] = 2e4 / rng.random(100)
+    moffat = (1 + np.square(np.mgrid[-20:21, -20:21]).sum(0) / 6) ** -2.5
+    sky = gaussian_filter(sky, 1.0)
+    blurred = rng.poisson(0.8 * convolve(sky, moffat / moffat.sum()) + 300)
+    (found,) = estimate(rng.poisson(sky + 300), blurred, size=15).bands
+    assert abs(found.gain - 0.8) < found.standard_errors.gain < 0.03
+
+
 def test_hot_pixels_that_outnumber_the_stars_do_not_win():
     rng, (sky, hot) = np.random.default_rng(0), np.zeros((2, 400, 400))
     sky[tuple(rng.integers(400, size=(2, 150)))] = 2e4 * rng.random(150) ** -0.5

@@ -6,6 +6,7 @@ import rasterio
 import tifffile
 from astropy.io import fits
 from estimation.pairs import estimate
+from PIL import Image
 from scipy import ndimage, optimize
 
 import blurid
@@ -83,6 +84,15 @@ def star_width(image, row, column):
         return (x[0] * bell + x[4] - patch).ravel()
 
     return abs(optimize.least_squares(misfit, [np.ptp(patch), 0, 0, 2, patch.min()]).x[3])
+
+
+@pytest.mark.parametrize("name", ["iPhoneX_001", "NikonD5500_001"])
+def test_a_photographs_straight_lines_are_no_stripes_and_its_gain_holds(real_data, name):
+    paths = (real_data / "photo_pairs" / f"{name}{view}.PNG" for view in "HL")
+    sharp, blurred = (np.array(Image.open(path))[44:556, 164:676, 1] for path in paths)
+    (found,) = estimate(sharp, blurred, size=19).bands
+    assert found.corrections.stripes is None
+    assert found.gain == pytest.approx(blurred.std() / sharp.std(), rel=0.1)
 
 
 def test_two_like_exposures_say_that_they_cannot_tell(real_data):

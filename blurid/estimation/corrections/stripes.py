@@ -16,7 +16,8 @@ from blurid.result.quality import Array
 _APART = (3, 4, 5, 6)  # In bins. Little of a scene lines up with the pixels over such distances.
 _LEAST_SHARE = 0.01
 _SIGNIFICANT = 4.0
-_UNBLURRED, _LACKING = 0.05, 0.1
+_UNBLURRED = 0.3  # Of the power that the blur should take. Enlarging a photograph leaves less.
+_LACKING = 0.1
 
 
 class Stripes(NamedTuple):
@@ -35,7 +36,9 @@ class Stripes(NamedTuple):
         (left, needed), (sharp, _), (seen, _), (predicted, _) = (
             _powers(image, equations.mask) for image in images
         )
-        foreign = (left > _UNBLURRED * sharp) | (seen < _LACKING * predicted)
+        foreign = (seen - predicted > _UNBLURRED * (sharp - predicted)) | (
+            seen < _LACKING * predicted
+        )
         return Stripes(*(np.array(self) & (left > needed) & foreign).tolist())
 
     def patterns(self, shape: tuple[int, int]) -> Array:

@@ -84,7 +84,8 @@ def plan_band(found: Preparation, images: Images, band: int, region: Window) -> 
             plain(), noise=SharpNoise() if given == 0 else spectra.noise(given)
         ), spectra.unlike
 
-    (plan, unlike), left = together(by_spectra, lambda: _checked(found, band, true))
+    learned, left = together(by_spectra, lambda: _checked(found, band, true))
+    plan, unlike = learned
     mixable = not settings.mixed and 1 < images.sharp.bands <= _MOST_MIXED
     if mixable and (unlike > _UNLIKE or plan.model.whitening):
         every = replace(images, sharp_bands=tuple(range(images.sharp.bands)))

@@ -102,6 +102,6 @@ def _is_worse(squares: torch.Tensor, some: torch.Tensor, others: torch.Tensor) -
     def usual(among: torch.Tensor) -> float:
         counts = pool(among.float())
         means = pool(squares * among) / counts.clamp(min=1)
-        return float(typical(means.numpy(), counts.numpy(), 0.75)) + ROUNDING
+        return typical(means.numpy(), counts.numpy(), 0.75) + ROUNDING
 
     return usual(some) > _FITS * usual(others)

@@ -153,7 +153,7 @@ class Starts:
         return float((self.equations.counts * bins).sum())
 
     def _typical(self, values: Tensor, among: Tensor | float = 1, share: float = 0.5) -> float:
-        return float(typical(values.numpy(), (self.equations.counts * among).numpy(), share))
+        return typical(values.numpy(), (self.equations.counts * among).numpy(), share)
 
 
 def _grown(bins: Tensor, reach: int) -> Tensor:

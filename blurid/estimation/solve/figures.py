@@ -49,7 +49,10 @@ def measure(
         variance = float(plain.centred().energy / plain.count.clamp(min=1))
         left = (plain.centred() if settings.offset else plain).misfit(torch.tensor([gain]))
         noise = math.sqrt(max(float(left / plain.count.clamp(min=1)), 0))
-        missing = _missing(plain, torch.tensor([gain])) if known.whitened else 0.0
+        missing = known.whitened * _missing(plain, torch.tensor([gain]))
+        missing = max(
+            missing, known.weighted * _in_the_rim(changes[0].reshape(layout.size), layout.ratio)
+        )
     else:
         # The residuals are smaller than the noise by the unknowns that were fitted to it.
         misfit, variance = max(float(squares) / problem.count, problem.noise), problem.variances[1]
@@ -109,6 +112,12 @@ def _unseen(h: Array, limits: Sequence[float], ratio: int) -> list[Array]:
             move = np.outer(_UNIFORM * last * band, normalised(h).sum(axis))
             moves.append(move.T if axis else move)
     return moves
+
+
+def _in_the_rim(h: Array, ratio: int) -> float:
+    """A halo that the rim still shows goes on beyond it, and would take a like share of the sum."""
+    inner = h[ratio:-ratio, ratio:-ratio]
+    return abs(float((h.sum() - inner.sum()) / (h.sum() or 1))) if inner.size else 0.0
 
 
 def _missing(plain: Moments, gain: torch.Tensor) -> float:

@@ -48,8 +48,8 @@ class Systematics:
     remainder: Remainder = Remainder()
     whitened: float = 0.0
     """The share of the equations that were, which is 0 or 1 for one scene."""
-    weighted: bool = False
-    """Whether the sums have a filter or uneven weights, so that they do not show the noise."""
+    weighted: float = 0.0
+    """The share that had a filter or uneven weights, whose sums do not show the noise."""
     warped: bool = False
     noise: Array | None = None
     """The covariance of the sharp image's noise and its standard error, (2, lags, lags)."""
@@ -69,7 +69,7 @@ class Systematics:
             self,
             remainder=Remainder(*(mine + share * (theirs - mine) for mine, theirs in pairs)),
             whitened=self.whitened + share * (other.whitened - self.whitened),
-            weighted=self.weighted or other.weighted,
+            weighted=self.weighted + share * (other.weighted - self.weighted),
             anchor=None,
             warped=self.warped or other.warped,
             noise=np.sum(noises, 0) if noises else None,
@@ -78,7 +78,7 @@ class Systematics:
     def moves(self, h: Array, ratio: int, missing: float, *, whole: bool) -> list[Array]:
         """Changes of `h` that are each as likely as one standard error.
 
-        `missing` is the share of the gain that the unfiltered images show beyond the sum of `h`.
+        `missing` is the share of the gain that may lie beyond the window.
         """
         taps, left = torch.from_numpy(h), self.remainder
         bends = [curvature(taps, axis).numpy() for axis in (0, 1)]
@@ -90,11 +90,7 @@ class Systematics:
         moves.append(left.parallax_down * next(slopes) + left.parallax_across * next(slopes))
         # Detail that only one image has may be missing from the kernel's response, or added to it.
         moves.append(math.hypot(left.unlike, left.seams) * (h - _smoothed(h, ratio / 2)))
-        if self.whitened:
-            # A halo that the rim still shows goes on beyond it, and would take a share of the sum.
-            inner = h[ratio:-ratio, ratio:-ratio]
-            halo = (h.sum() - inner.sum()) / (h.sum() or 1) if inner.size else 0.0
-            moves.append(self.whitened * max(abs(halo), missing) * (h.mean() - h))
+        moves.append(missing * (h.mean() - h))
         return [move for move in moves if move.any()]
 
 
