@@ -24,7 +24,7 @@ _COUPLING = 0.85  # ADMM's ρ, in the same units.
 _RELAXATION = 1.9  # Below 2.
 # The penalty's weight on flat ground, and the steps. One that is not convex would flatten texture
 # under as much weight, and settles more slowly.
-_IF_CONVEX, _OTHERWISE = (10.0, 3), (4.0, 5)
+_IF_CONVEX, _OTHERWISE = (10.0, 2), (4.0, 5)
 
 
 class Method(Protocol):
@@ -143,7 +143,7 @@ class EdgePreserving:
         feedback, unwhiten = feedback.to(linear.dtype), whiten.reciprocal().to(linear.dtype)
 
         def restore(blurred: Tensor) -> Tensor:
-            spectrum = data = torch.fft.rfft2(blurred).mul_(linear)
+            spectrum = last = data = torch.fft.rfft2(blurred).mul_(linear)
             # Each sum is a split gradient, which is sum / shrink, plus its scaled multiplier.
             sums: list[Tensor] = []
             shrink = blurred
@@ -162,8 +162,10 @@ class EdgePreserving:
                     for axis, total in enumerate(sums)
                 )
                 pull = torch.fft.rfft2(down.add_(across))
-                spectrum = torch.addcmul(data, pull, feedback, value=-1, out=pull)
-            restored: Tensor = torch.fft.irfft2(spectrum.mul_(unwhiten), shape)
+                last, spectrum = spectrum, torch.addcmul(data, pull, feedback, value=-1, out=pull)
+            # Each step about halves the way to the minimum, so the rest add up to one more of it.
+            torch.view_as_real(last).lerp_(torch.view_as_real(spectrum), 2)
+            restored: Tensor = torch.fft.irfft2(last.mul_(unwhiten), shape)
             return restored
 
         return restore

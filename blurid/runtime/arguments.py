@@ -52,7 +52,7 @@ _OWN = {
         "noise": "The noise's standard deviation in the image's units; more is smoother.  "
         "[default: estimated]",
         "iterations": "The number of steps.  "
-        "[default: 3 to 5 for edge-preserving; from the noise for richardson-lucy]",
+        "[default: 2 to 5 for edge-preserving; from the noise for richardson-lucy]",
         "penalty": "The potential of edge-preserving.  [default: hyperbolic]",
         "keep_shift": "Leave the content where it is, even if the kernel is off centre.",
         "trust_kernel": "Take the kernel as it is: no check, and no guess at its origin or "

@@ -17,7 +17,7 @@ from blurid.restoration.spectrum import BandModel
 
 _WIDTHS = 0.87 ** np.arange(6)
 _SPREAD = 0.4  # Of the logarithm of a wrong kernel's width.
-_RULED_OUT = 10.0  # In the likelihood's logarithm.
+_RULED_OUT = 7.0  # In the likelihood's logarithm.
 # What a change must save. The survey's own model fits real scenes closer than the check's does.
 _FACTOR, _SLACK = 1.1, 0.06
 
