@@ -1,6 +1,7 @@
 """Figures of a kernel in any direction, where `quality.py` has those of the two axes."""
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.interpolate import NdBSpline, make_interp_spline
 
 from blurid.result.quality import Array
@@ -9,15 +10,20 @@ _RAYS = 24
 _SAMPLES_PER_TAP = 3
 
 
+def transfer_across(kernels: Array, normal: Array, cycles: Array) -> NDArray[np.complex128]:
+    """The transfer function of each kernel along this unit vector, at `cycles` to a tap."""
+    down, across = (
+        np.exp(-2j * np.pi * np.outer(cycles * part, np.arange(n) - n // 2))
+        for part, n in zip(normal, kernels.shape[-2:], strict=True)
+    )
+    return np.asarray(((down.real @ kernels + 1j * (down.imag @ kernels)) * across).sum(-1))
+
+
 def spread_across(kernel: Array, normal: Array, zoom: float = 1.0) -> Array:
     """The line spread along this unit vector, magnified by `zoom`, by the Fourier slice theorem."""
     length = 2 * max(kernel.shape) + 1
     cycles = np.fft.rfftfreq(length) * zoom
-    down, across = (
-        np.exp(-2j * np.pi * np.outer(cycles * part, np.arange(n) - n // 2))
-        for part, n in zip(normal, kernel.shape, strict=True)
-    )
-    spectrum = (down @ kernel * across).sum(1) * (cycles <= 0.5)
+    spectrum = transfer_across(kernel, normal, cycles) * (cycles <= 0.5)
     return np.fft.fftshift(np.fft.irfft(spectrum, length))
 
 

@@ -7,10 +7,11 @@ from itertools import chain
 
 import numpy as np
 
+from blurid.result.assembly import standard_error
 from blurid.result.features import Feature, Profile
 from blurid.result.measurement import Edges
-from blurid.result.quality import Array
-from blurid.result.shape import angle_of, spread_across
+from blurid.result.quality import FREQUENCIES, Array
+from blurid.result.shape import angle_of, spread_across, transfer_across
 from blurid.result.wording import AXES
 from blurid.runtime.diagnostics import Diagnostic
 from blurid.single_image.drawn.basis import Basis
@@ -18,7 +19,7 @@ from blurid.single_image.drawn.finding import finding_of
 from blurid.single_image.drawn.fit import Drawn, fit
 from blurid.single_image.drawn.strips import Strip
 from blurid.single_image.drawn.tracing import Segment
-from blurid.single_image.findings import Finding
+from blurid.single_image.findings import Finding, framed
 from blurid.single_image.settings import Settings
 
 MOST_STRIPS = 16
@@ -27,6 +28,7 @@ LEAST_SLANT = np.radians(1.5)
 
 _LEAST_COSINE = np.cos(np.radians(35))  # Between an axis and the normal of an edge showing it.
 _PARALLEL = np.cos(np.radians(25))
+_WITHIN = 2.0  # Standard errors.
 _MOST_SCATTER = 0.1
 
 
@@ -103,8 +105,22 @@ def measure_strips(
         features=features,
         profiles=partial(_profiles, strips, drawn, kind),
     )
+    if kind == "edge" and _agrees(plain := framed(first[0], finding.kernel.shape), finding, strips):
+        # Its few terms take in less noise than the hundreds that found nothing to add.
+        finding = replace(finding, kernel=plain / plain.sum())
     contrast = np.median([abs(strip.contrasts.mean()) for strip in strips])
     return replace(finding, snr=float(contrast / finding.noise))
+
+
+def _agrees(kernel: Array, finding: Finding, strips: Sequence[Strip]) -> bool:
+    """Whether its MTF across every strip is within the errors of the finding's."""
+    own, moves = finding.kernel, finding.deviations
+    tried = np.r_[[kernel, own], own + moves, own - moves]
+    for normal in np.unique(np.array([strip.facing for strip in strips]), axis=0):
+        mtfs = abs(transfer_across(tried, normal, FREQUENCIES[1:] / finding.ratio))
+        if (abs(mtfs[0] - mtfs[1]) > _WITHIN * standard_error(mtfs[1:])).any():
+            return False
+    return True
 
 
 def _share_directions(strips: Sequence[Strip]) -> None:
