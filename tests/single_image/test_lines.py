@@ -67,6 +67,7 @@ def test_a_width_that_the_line_cannot_have_is_warned_of():
     ("image", "options", "cause"),
     [
         (bridge(1.5), {"method": "lines"}, "its width is needed"),
+        (bridge(2), {"width": 500}, "no line can be 500 pixels wide"),
         (bridge(2), {"width": "12m"}, "no pixel size"),
         (bridge(None), {"method": "lines"}, "no straight line"),
         (FARM, {"width": "12km"}, "such as 12m"),

@@ -7,7 +7,7 @@ from itertools import chain
 
 import numpy as np
 
-from blurid.result.assembly import standard_error
+from blurid.result.assembly import normalised, standard_error
 from blurid.result.features import Feature, Profile
 from blurid.result.measurement import Edges
 from blurid.result.quality import FREQUENCIES, Array
@@ -29,6 +29,7 @@ LEAST_SLANT = np.radians(1.5)
 _LEAST_COSINE = np.cos(np.radians(35))  # Between an axis and the normal of an edge showing it.
 _PARALLEL = np.cos(np.radians(25))
 _WITHIN = 2.0  # Standard errors.
+_HALOS, _CROSSOVER = 0.25, 0.2  # In cycles per pixel. A difference above the first is in the core.
 _MOST_SCATTER = 0.1
 
 
@@ -105,22 +106,31 @@ def measure_strips(
         features=features,
         profiles=partial(_profiles, strips, drawn, kind),
     )
-    if kind == "edge" and _agrees(plain := framed(first[0], finding.kernel.shape), finding, strips):
-        # Its few terms take in less noise than the hundreds that found nothing to add.
-        finding = replace(finding, kernel=plain / plain.sum())
+    if kind == "edge":
+        finding = replace(finding, kernel=_plainer(finding, first[0], strips))
     contrast = np.median([abs(strip.contrasts.mean()) for strip in strips])
     return replace(finding, snr=float(contrast / finding.noise))
 
 
-def _agrees(kernel: Array, finding: Finding, strips: Sequence[Strip]) -> bool:
-    """Whether its MTF across every strip is within the errors of the finding's."""
+def _plainer(finding: Finding, first: Array, strips: Sequence[Strip]) -> Array:
+    """The `first` kernel above the last frequency at which the strips contradict it.
+
+    Its few terms take in less noise than the hundreds that found nothing to add there.
+    """
     own, moves = finding.kernel, finding.deviations
-    tried = np.r_[[kernel, own], own + moves, own - moves]
+    plain, last = normalised(framed(first, own.shape)), -_CROSSOVER
+    tried = np.r_[[plain, own], own + moves, own - moves]
     for normal in np.unique(np.array([strip.facing for strip in strips]), axis=0):
         mtfs = abs(transfer_across(tried, normal, FREQUENCIES[1:] / finding.ratio))
-        if (abs(mtfs[0] - mtfs[1]) > _WITHIN * standard_error(mtfs[1:])).any():
-            return False
-    return True
+        differs = abs(mtfs[0] - mtfs[1]) > _WITHIN * standard_error(mtfs[1:])
+        last = FREQUENCIES[1:][differs].max(initial=last)
+    if last > _HALOS:
+        return own
+    down, across = (np.fft.fftfreq(side, 1 / finding.ratio) for side in own.shape)
+    share = ((np.hypot(down[:, None], across) - last) / _CROSSOVER).clip(0, 1)
+    return np.asarray(
+        own + np.fft.ifft2(np.fft.fft2(plain - own) * np.sin(np.pi / 2 * share) ** 2).real
+    )
 
 
 def _share_directions(strips: Sequence[Strip]) -> None:

@@ -72,6 +72,8 @@ def _find(image: Image, settings: Settings) -> Finding | None:
         if strip := cleared(image, segment, outline.sigma, outline.width):
             strip.free_width = settings.width is None
             strips.append(strip)
+    if not strips and warnings:
+        raise InputError(warnings[0].message)
     if not strips:
         return None
     slanted = [strip for strip in strips if is_slanted(strip.segment)]
@@ -126,8 +128,8 @@ def _of_width(
     if not any(fits):
         seen = f"about {best.width:.3g}" if best.resolved else f"under {12**0.5 * best.spread:.3g}"
         message = (
-            f"no line can be {widths[0]:.3g} pixels wide: the clearest is {seen}, so the "
-            "kernel is wrong; check --width, or choose the line with --window"
+            f"no line can be {widths[0]:.3g} pixels wide: the clearest is {seen}; "
+            "check --width, or choose the line with --window"
         )
         warnings.append(Diagnostic("width-mismatch", message))
     chosen = [
