@@ -64,4 +64,5 @@ def _rays(kernels: Array, turns: Array) -> Array:
     coefficients = np.moveaxis(spline.c @ cores @ spline.c.T, 0, -1)
     radii = np.arange(reach * _SAMPLES_PER_TAP) / _SAMPLES_PER_TAP
     points = radii[:, None] * np.stack([-np.sin(turns), np.cos(turns)], 1)[:, None]
-    return np.moveaxis(NdBSpline((spline.t, spline.t), coefficients, 3)(points), -1, 0)
+    rays: Array = NdBSpline((spline.t, spline.t), coefficients, 3)(points)
+    return np.moveaxis(rays, -1, 0)

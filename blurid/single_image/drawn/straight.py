@@ -121,7 +121,7 @@ def _plainer(finding: Finding, first: Array, strips: Sequence[Strip]) -> Array:
     plain, last = normalised(framed(first, own.shape)), -_CROSSOVER
     tried = np.r_[[plain, own], own + moves, own - moves]
     for normal in np.unique(np.array([strip.facing for strip in strips]), axis=0):
-        mtfs = abs(transfer_across(tried, normal, FREQUENCIES[1:] / finding.ratio))
+        mtfs: Array = np.abs(transfer_across(tried, normal, FREQUENCIES[1:] / finding.ratio))
         differs = abs(mtfs[0] - mtfs[1]) > _WITHIN * standard_error(mtfs[1:])
         last = FREQUENCIES[1:][differs].max(initial=last)
     if last > _HALOS:
