@@ -96,10 +96,13 @@ def upload(array: NDArray[Any] | Tensor, device: torch.device) -> Tensor:
     """`array` on `device` in its own type. The copy to a GPU is pinned and does not wait."""
     if isinstance(array, Tensor):
         return array.to(device, non_blocking=array.is_cpu)
-    as_it_is = device.type == "cpu" and min(array.strides, default=0) >= 0
-    tensor = torch.from_numpy(np.require(array, requirements=["W"] if as_it_is else ["C", "W"]))
-    if device.type == "cuda":
-        tensor = tensor.pin_memory()
+    if device.type == "cuda":  # A mapped file is copied once, straight into the pinned buffer.
+        dtype = torch.from_numpy(np.empty(0, array.dtype)).dtype
+        tensor = torch.empty(array.shape, dtype=dtype, device=HOST, pin_memory=True)
+        np.copyto(tensor.numpy(), array)
+    else:
+        as_it_is = device.type == "cpu" and min(array.strides, default=0) >= 0
+        tensor = torch.from_numpy(np.require(array, requirements=["W"] if as_it_is else ["C", "W"]))
     return tensor.to(device, non_blocking=True)
 
 

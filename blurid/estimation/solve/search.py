@@ -107,7 +107,7 @@ class Search:
     def _best_kind(
         self, draft: Tensor, orders: list[int], signs: list[bool], bar: float = math.inf
     ) -> Candidate:
-        kinds = [(order, 0.01 if order == 1 else 0.1) for order in orders]
+        kinds = [(order, 0.01 if order == 1 else 0.03) for order in orders]
         if not (self._open or self.settings.delta):
             kinds = [(orders[0], sharpness) for sharpness in (0.01, 0.1, 1.0, 10.0)]
         h = draft.cpu()
@@ -119,13 +119,15 @@ class Search:
         if self.settings.lam is not None:
             return min(starts, key=self._handicapped)
         # A kind that starts far behind the others, or the `bar`, cannot catch up by its λ alone.
-        reach = min(bar, *(candidate.score for candidate in starts)) + self.taps / 4
+        least = min(bar, *(candidate.score for candidate in starts))
+        reach = least + max(least, self.taps) / 4
         hopeful = [candidate for candidate in starts if candidate.score <= reach]
         ways = product(hopeful, (1 / _STRIDE, _STRIDE))
         self._foresee([trial for way in ways for trial in self._ladder(*way)])
         if not (walks := self._each(self._walk, hopeful)):
             return min(starts, key=self._handicapped)
-        return self._averaged(min(walks, key=lambda rungs: min(map(self._handicapped, rungs))))
+        scores = [min(map(self._handicapped, rungs)) for rungs in walks]
+        return self._averaged(walks[best := scores.index(min(scores))], hopeful[best].prior.lam)
 
     def _quadratic(self) -> tuple[Prior, Tensor, Tensor]:
         """The best of some quadratic priors, about its kernel, and the standard error of a tap."""
@@ -141,31 +143,36 @@ class Search:
         return priors[best], h, error
 
     def _walk(self, start: Candidate) -> list[Candidate]:
-        """Step λ down, or else up, for as long as the score improves. They come in order of λ."""
-        lower = self._climb(start, 1 / _STRIDE)
-        higher = self._climb(start, _STRIDE) if lower[0].score >= start.score else []
-        return [*reversed(lower), start, *higher]
+        """Step λ down and then up, through the valley of the score."""
+        rungs = [start, *self._climb(start, 1 / _STRIDE, start.score)]
+        least = min(each.score for each in rungs)
+        beaten = start.score > least + _TEMPERATURE / 2
+        return rungs if beaten else rungs + self._climb(start, _STRIDE, least)
 
-    def _climb(self, foot: Candidate, factor: float) -> list[Candidate]:
+    def _climb(self, foot: Candidate, factor: float, least: float) -> list[Candidate]:
+        """Until the score has clearly risen, or a whole ladder has ended with no gain."""
         rungs = [foot]
         for _ in range(_MOST_LADDERS):
             for step in map(self._try, self._foresee(self._ladder(rungs[-1], factor))):
                 rungs.append(step)
-                if not rungs[-2].score - step.score >= _WORTH_WHILE:
+                if not step.score < least + _TEMPERATURE:
                     return rungs[1:]
+                gain, least = least - step.score, min(least, step.score)
+            if gain < _WORTH_WHILE:
+                break
         return rungs[1:]
 
-    def _averaged(self, rungs: list[Candidate]) -> Candidate:
+    def _averaged(self, rungs: list[Candidate], guess: float) -> Candidate:
         """The best of `rungs`, with their mean log λ under exponential weights.
 
-        The scores are noisy, so a flat valley's middle is a better guess than its lowest point.
+        The scores are noisy, so a flat valley's middle is safer than its lowest point.
+        The noisier they are, the more the first `guess` of λ counts.
         """
         best = min(rungs, key=lambda each: each.score)
-        for end, factor in ((rungs[0], 1 / _STRIDE), (rungs[-1], _STRIDE)):
-            if end.score < best.score + _TEMPERATURE / 2:
-                rungs = [*rungs, self._try(self._ladder(end, factor)[0])]
+        temperature = _TEMPERATURE * (noisiness := self._noisiness(best))
         scores, lams = np.array([(each.score, each.prior.lam) for each in rungs]).T
-        weights = np.exp((scores.min() - scores) / _TEMPERATURE)
+        scores += (noisiness - 1) * np.square(np.log(lams / guess) / math.log(_STRIDE))
+        weights = np.exp((scores.min() - scores) / temperature)
         lam = float(np.exp(np.average(np.log(lams), weights=weights)))
         return best._replace(prior=replace(best.prior, lam=lam))
 
@@ -205,7 +212,12 @@ class Search:
     def _handicapped(self, candidate: Candidate) -> float:
         # Prediction barely sees the staircase that a first-order prior leaves in a smooth kernel,
         # so that prior must win by more than the score's own noise.
-        return candidate.score + (candidate.prior.order == 1) * math.sqrt(self.taps) / 3
+        margin = self._noisiness(candidate) * math.sqrt(self.taps) / 3
+        return candidate.score + (candidate.prior.order == 1) * margin
+
+    def _noisiness(self, candidate: Candidate) -> float:
+        """Each tap adds about 1 to a good score, or more where a soft image leaves it in doubt."""
+        return max(candidate.score / self.taps, 1.0) if candidate.score < math.inf else 1.0
 
     def _each(self, work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         """On a CPU, side by side on threads. A lone item keeps all the threads to itself."""

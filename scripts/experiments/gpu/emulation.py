@@ -95,6 +95,7 @@ class _Device(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         start, kwargs = time.thread_time(), kwargs or {}
+        kwargs.pop("pin_memory", None)  # Without a driver, plain memory stands in for it.
         leaves = [leaf for each in (*args, *kwargs.values()) for leaf in _listed(each)]
         inside = {id(each.held): each for each in leaves if type(each) is DeviceTensor}
         if not inside and not any(map(_is_cuda, leaves)):
@@ -207,7 +208,6 @@ def emulated_gpu() -> Iterator[Tally]:
         stack.callback(_forget_tensors)
         stack.enter_context(patch.object(DeviceTensor, "tally", tally))
         stack.enter_context(patch.multiple(torch.cuda, **stubs))
-        stack.enter_context(patch.object(Tensor, "pin_memory", lambda tensor: tensor.clone()))
         stack.enter_context(
             patch.object(threading.Thread, "run", installed()(threading.Thread.run))
         )
