@@ -27,6 +27,7 @@ nav:
   - Reference:
       - docs/commands.md
       - docs/api.md
+      - docs/diagnostics.md
       - docs/files.md
       - docs/formats.md
       - docs/performance.md
