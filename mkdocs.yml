@@ -51,6 +51,8 @@ theme:
   palette: {primary: blue grey}
   features: [content.code.copy, navigation.footer, navigation.sections]
 
+extra_css: [docs/style.css]
+
 markdown_extensions:
   - pymdownx.superfences
   - toc: {permalink: true}
@@ -68,5 +70,7 @@ plugins:
             members_order: source
             merge_init_into_class: true
             separate_signature: true
+            show_attribute_values: false
+            show_labels: false
             show_root_heading: true
             show_source: false

@@ -44,7 +44,7 @@ def follow(name):
     for picture in re.findall(r"!\[.*\]\((.*)\)", text):
         with Image.open(picture) as drawn:
             if rewriting:
-                small = drawn.convert("RGB").quantize(64, Image.Quantize.MAXCOVERAGE)
+                small = drawn.convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE)
                 small.save(page.with_name(picture), optimize=True)
     if rewriting:
         page.write_text(text, encoding="utf-8")
