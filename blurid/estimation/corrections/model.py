@@ -23,6 +23,7 @@ from blurid.runtime.devices import upload
 
 _NOISE_MARGIN = 10.0  # Where the reference's power is this many times its noise, the share is 1/2.
 _SLIGHT = 0.002  # Of the contrast. A star that fits this well is no outlier, whatever the noise.
+_UNSURE_GAIN = 0.05  # Of the contrast too. A whitened fit may miss that much of a star's mean.
 HALF = BIN // 2
 
 
@@ -102,6 +103,8 @@ class Model:
     """A factor on the weights, such that their sum is the effective number of equations."""
     limit: Noise | None = None
     """The mean square that a bin of good residuals hardly ever has. None keeps every bin."""
+    offset_limit: float | None = None
+    """The same for the square of a bin's mean, which whitening would hide."""
     reach: int = 1
     """How many half bins away a sharp pixel still counts."""
 
@@ -196,12 +199,21 @@ class Model:
     def _variance(self, noise: Noise, equations: Equations) -> Tensor:
         return noise.of(*self.surroundings(equations, noise.per_level, noise.darkest))
 
+    def _offsets(self, equations: Equations, residuals: Residuals) -> Tensor:
+        """The greatest square of a bin's mean within reach, over its limit."""
+        if self.offset_limit is None:
+            return equations.y.new_zeros(())
+        allowed = self.offset_limit + _UNSURE_GAIN * equations.spread(equations.y)
+        return self.around(equations.mean(residuals.plain).square_() / allowed)
+
     def _robust(self, equations: Equations, residuals: Residuals) -> tuple[Tensor, Tensor | None]:
         """The weight of each bin, and the quarters of bins that leave none within reach."""
         if (limit := self.limit) is None:
             return torch.ones_like(equations.counts), None
         squares, precision = residuals.bins(equations)
-        if squares.is_cpu and (squares <= limit.mapped + limit.floor * precision).all():
+        offsets = self._offsets(equations, residuals)
+        calm = squares.is_cpu and (squares <= limit.mapped + limit.floor * precision).all()
+        if calm and offsets.max() <= 1:
             return torch.ones_like(squares), None  # A GPU is not asked, and comes to the same.
         allowed = self._variance(limit, equations) + _SLIGHT * self.contrast(equations, residuals)
         limits = (limit.mapped + allowed * precision).clamp_(min=1e-30)
@@ -209,6 +221,6 @@ class Model:
         quarters = pool(residuals.squares, HALF) / BIN**2
         quarters /= magnified(limits, 2)[:, : quarters.shape[1], : quarters.shape[2]]
         nearby = max_pool2d(pad(quarters, (self.reach, self.reach + 1) * 2), 2 * self.reach + 2, 2)
-        weights = hampel((squares / limits).maximum(nearby), 1.0)
+        weights = hampel((squares / limits).maximum(nearby).maximum(offsets), 1.0)
         spoilt = hampel(quarters, 1.0) == 0
         return weights, None if spoilt.is_cpu and not spoilt.any() else spoilt

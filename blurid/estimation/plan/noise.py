@@ -21,6 +21,7 @@ EXPLAINED = 0.5
 _RARE = -NormalDist().inv_cdf(1e-12)
 CHI_SQUARED = (1 - 2 / (9 * BIN**2) + _RARE * math.sqrt(2 / (9 * BIN**2))) ** 3
 """White noise takes a bin past this many times its variance once in 10¹², by Wilson-Hilferty."""
+_FAR = _RARE / NormalDist().inv_cdf(0.75)  # As rare for one number, in medians of its size.
 _FEW_DEGREES = 10.0  # A wrong kernel has about two in a bin: that passes its median so once in 10³.
 _IN_THE_MEAN = 0.2  # Of a bin's mean squared residual.
 _EFFICIENT = 0.97  # Even weights stay, if they keep this share of the information.
@@ -69,7 +70,13 @@ def with_noise(
     misses = misses[explained[chosen].numpy()]
     tolerated = max(per_texture, np.quantile(misses, 0.8) if misses.size else 0.0)
     limit = noise(CHI_SQUARED, float(_FEW_DEGREES * tolerated))
-    return replace(model, limit=limit, sharp_floor=_sharp_floor(equations, residuals, chosen))
+    offset = typical(equations.mean(residuals.plain).abs().numpy(), (counts * kept).numpy())
+    return replace(
+        model,
+        limit=limit,
+        offset_limit=(_FAR * offset) ** 2 + ROUNDING if model.whitening else None,
+        sharp_floor=_sharp_floor(equations, residuals, chosen),
+    )
 
 
 def _balanced(texture: Array) -> Array:

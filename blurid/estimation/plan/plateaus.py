@@ -36,18 +36,21 @@ def heaps_of(tiles: list[Tile]) -> Both:
 
 
 def fit_well(heaps: Plateaus, trial: WindowTrial, images: Images) -> bool:
-    """Whether the bins at the sharp image's `heaps` have no larger residuals than the others."""
+    """Whether the bins at the sharp image's `heaps` fit like the rest, or are outliers anyway."""
     if heaps == Plateaus():
         return True
     if trial.images is not images:
         return False
     for learnt, (units, _) in zip(trial.learnt, trial.units, strict=True):
-        equations, squares = learnt.equations, learnt.weighing.residuals.white.square()
-        levels = [(value - units.centre) / units.spread for value in heaps if value is not None]
-        at = torch.stack([(equations.sharp - level).abs() < 1e-5 for level in levels]).any(0)
-        near = pixels_of(pool(at.float()) > 0, at) & equations.mask
-        if not near.any() or _is_worse(squares, near, equations.mask & ~near):
-            return False
+        equations, (_, residuals, robust) = learnt.equations, learnt.weighing
+        for value in (each for each in heaps if each is not None):
+            at = (equations.sharp - (value - units.centre) / units.spread).abs() < 1e-5
+            if not (bins := pool(at.float()) > 0).any():
+                return False
+            near, kept = (pixels_of(each, at) & equations.mask for each in (bins, robust > 0))
+            rejected = robust[bins].mean() < _REJECTED
+            if not rejected and _is_worse(residuals.white.square(), near, kept & ~near):
+                return False
     return True
 
 

@@ -108,7 +108,10 @@ class Starts:
             best, needed = (self._typical(likeness, among, 1 - n) for n in (0.03, share))
             kept = among & (likeness >= min(0.6 * best, needed))
         assert h is not None
-        return Start(name, h, kept)
+        # Where detail is faint the prior shrinks the gain, and the rest would pass for haze.
+        equations, predicted = self.equations, self.equations.predicted(h)
+        gains = equations.covariance(predicted, equations.y) / (equations.spread(predicted) + 1e-12)
+        return Start(name, h * max(self._typical(gains, kept), 1.0), kept)
 
     def _by_levels(self) -> Start:
         """A wide blur and much noise leave no detail, but clouds still show in the bins' means.

@@ -4,6 +4,7 @@ from estimation.pairs import GROUND, PRIOR, clouded, estimate
 from support import convolve, error, gaussian
 
 import blurid
+from blurid.simulation import preset
 
 KERNEL = gaussian((11, 11))
 BLURRED = convolve(GROUND, KERNEL, 0.02)
@@ -46,6 +47,12 @@ def test_clouds_are_found_though_a_wide_blur_and_noise_leave_no_detail(which):
     fit = estimate(*images, size=17)
     assert error(fit.kernel, kernel) < 2 * error(clear.kernel, kernel)
     assert fit.bands[0].corrections.displacement is None
+
+
+def test_whitening_does_not_hide_the_references_clouds_under_a_noisy_shake():
+    kernel = preset("motion")
+    fit = estimate(clouded(GROUND, 0.2, 12)[0], convolve(GROUND, kernel, 0.03), size=21)
+    assert error(fit.kernel, kernel) < 0.12
 
 
 def test_changed_ground_is_left_out(clear):
