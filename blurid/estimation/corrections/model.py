@@ -107,6 +107,8 @@ class Model:
     """The same for the square of a bin's mean, which whitening would hide."""
     reach: int = 1
     """How many half bins away a sharp pixel still counts."""
+    hot: bool = False
+    """Whether hot pixels abound. One beyond the last equation has no residual to betray it."""
 
     @staticmethod
     def of(record: dict[str, Any]) -> "Model":
@@ -220,7 +222,8 @@ class Model:
         # The outlier may be a sharp pixel, which spoils each equation whose window holds it.
         quarters = pool(residuals.squares, HALF) / BIN**2
         quarters /= magnified(limits, 2)[:, : quarters.shape[1], : quarters.shape[2]]
-        nearby = max_pool2d(pad(quarters, (self.reach, self.reach + 1) * 2), 2 * self.reach + 2, 2)
+        beyond = pad(quarters, (self.reach, self.reach + 1) * 2, value=math.inf if self.hot else 0)
+        nearby = max_pool2d(beyond, 2 * self.reach + 2, 2)
         weights = hampel((squares / limits).maximum(nearby).maximum(offsets), 1.0)
         spoilt = hampel(quarters, 1.0) == 0
         return weights, None if spoilt.is_cpu and not spoilt.any() else spoilt

@@ -67,7 +67,7 @@ def fit_robustly(equations: Equations, settings: Settings, before: Learnt | None
 
         def follow(start: Start, among: Equations) -> Learnt:
             _LOG.info("reweighting from %s", start.name)
-            begun = replace(model, h=start.h.tolist())
+            begun = replace(model, h=start.h.tolist(), hot=starts.hot)
             return _reweighted(among, settings, begun, starts.best_bins(start), stripes)
 
         learnt = follow(starts.best(), equations)

@@ -21,6 +21,7 @@ from blurid.runtime.arrays import typical
 
 _UNBLURRED = 0.9  # The correlation of the two images' detail, in a bin that no blur has touched.
 _SPIKE = 0.35  # The share of a bin's detail that one pixel holds.
+_MANY_HOT = 0.01  # Of the bins.
 _CLEARLY = 1.5  # White noise sets two residuals of a bin this far apart about once in 10⁴.
 _BEST = 1 / 3  # The share of the bins that a start is first trusted on.
 _NOTABLE = 0.2  # A rival's share of the votes.
@@ -52,6 +53,7 @@ class Starts:
         hot = spiky & (self._likeness(sharp) > _UNBLURRED)
         added = _grown(hot, reach)
         enough = self._area(~added) > max(least, self._area(1) / 4)
+        self.hot = enough and self._area(hot) > _MANY_HOT * self._area(1)
         self.voters = (equations.counts > 0) & ~(added & enough)
 
     def best(self) -> Start:

@@ -98,8 +98,7 @@ def test_clouds_are_still_found_under_a_varying_blur():
     sharp = GROUND[:400]
     cloudy, opacity = clouded(widening(sharp), 0.15)
     fit = estimate(sharp, cloudy, size=15, grid="1x3")
-    assert fit.bands[0].corrections.plateaus == {"blurred_clip": 1.5}  # The opaque cores.
-    assert (opacity > 0.5).mean() < fit.bands[0].dropped + (opacity == 1).mean() < 0.3
+    assert (opacity > 0.5).mean() < fit.bands[0].dropped < 0.3
     for column in range(3):
         assert error(fit.kernel[0, column], kernel_at((column + 0.5) / 3)) <= 0.06
 
