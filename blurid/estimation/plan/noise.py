@@ -25,7 +25,7 @@ _FAR = _RARE / NormalDist().inv_cdf(0.75)  # As rare for one number, in medians 
 _FEW_DEGREES = 10.0  # A wrong kernel has about two in a bin: that passes its median so once in 10³.
 _IN_THE_MEAN = 0.2  # Of a bin's mean squared residual.
 _EFFICIENT = 0.97  # Even weights stay, if they keep this share of the information.
-_MISLED = 0.1  # The share of their response that calm bins must lack, for noise to matter.
+_MISLED = 0.3  # Of their response, which calm bins must lack. A blur that varies takes less.
 
 
 def with_noise(
