@@ -103,7 +103,7 @@ class Settings(PairOptions):
     block_size: tuple[int, int] | None = option(
         parsers.sides,
         RUNNING,
-        "The side of a block of one step, in blurred pixels.  [default: chosen]",
+        "The side of a block, in blurred pixels.  [default: chosen]",
         "SIDE",
     )
     tolerance: float | None = option(
