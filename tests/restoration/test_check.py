@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 from filtering.cases import codes, rms
 from PIL import Image
 from scipy import ndimage
@@ -19,6 +20,7 @@ from blurid.restoration.api import METHODS
 from blurid.restoration.blockiness import compression_error
 from blurid.restoration.excerpts import best_excerpts
 from blurid.restoration.periodogram import passed_under_taper
+from blurid.result.field import KernelField, Uncertainty
 from blurid.result.fit import with_diagnostics
 from blurid.runtime.diagnostics import Diagnostic
 from blurid.simulation import preset
@@ -125,6 +127,35 @@ def test_a_width_that_the_image_cannot_settle_is_hedged():
     assert harm < trusted / 2.5 and said == ["kernel-width-unconfirmed"]
     harm, said = outcome(cusp(0.95), cusp(0.95), SCENES[1])
     assert harm < 0.5 and said == []
+
+
+def test_a_heavy_tailed_kernel_that_may_do_harm_is_announced():
+    sharp = data.camera()[:384, :384] / 74.0
+    harm, said = outcome(cusp(1.1), cusp(1.7), sharp, 0.026)
+    assert harm > 1.05 and said == ["kernel-width-unconfirmed"]
+    harm, said = outcome(cusp(1.1), cusp(1.1), sharp, 0.026)
+    assert harm < 0.7 and said == []
+
+
+def as_if_blind(taps, error):
+    known = Uncertainty(np.zeros((2, 26)), guessed=error)
+    return KernelField(torch.from_numpy(taps)[None, None, None], uncertainties=(known,))
+
+
+def test_a_blind_kernel_with_a_large_error_is_used_unless_it_is_a_bell():
+    for trail in (shake(1), shake(3), preset("disk:6")):
+        harm, said = outcome(trail, as_if_blind(trail, 0.7))
+        assert harm < 0.8 and said == []
+    harm, said = outcome(bell(1.5), as_if_blind(bell(1.5), 0.7))
+    assert harm == 1 and said == ["kernel-unconfirmed"]
+
+
+def test_the_softness_of_an_enlarged_photograph_is_not_undone_blindly(real_data):
+    picture = Image.open(real_data / "photo_pairs" / "NikonD5500_040L.PNG")
+    blurred = np.asarray(picture, float)[200:456, 340:596, 1]
+    with codes() as said:
+        restored = deblur(blurred, blurid.measure(blurred, method="blind"))
+    assert np.array_equal(restored, blurred) and "kernel-unconfirmed" in said
 
 
 def compressed(picture, quality):

@@ -29,6 +29,8 @@ class Outcome(NamedTuple):
     """The logarithm of its likelihood over that of the kernel as it was given."""
     support: float
     """The same over that of any smooth blur. Only a kernel with zeros or ripples gains any."""
+    misfit: float
+    """That of any smooth blur over the kernel as it was given. A soft scene raises it too."""
 
 
 def search(scorer: Scorer, taps: Array, leniency: float) -> Outcome:
@@ -47,7 +49,8 @@ def search(scorer: Scorer, taps: Array, leniency: float) -> Outcome:
         mixed = scorer.trial(best.finding, best.guess, stray=True)
         best = mixed if best.cost - mixed.cost > odds else best
     soft = scorer.trial(best.finding, best.guess, soft=True)
-    return Outcome(best, given.cost - best.cost, scorer.unknown(given).cost - soft.cost)
+    smooth = scorer.unknown(given)
+    return Outcome(best, given.cost - best.cost, smooth.cost - soft.cost, given.cost - smooth.cost)
 
 
 def distance(widths: tuple[float, float]) -> float:

@@ -8,10 +8,11 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 from scipy.special import expit
 
+from blurid.restoration.check.blindness import chance_of_no_such_blur
 from blurid.restoration.check.finding import Finding
 from blurid.restoration.check.phase import reversal_gain
 from blurid.restoration.check.risk import least_risk
-from blurid.restoration.check.scoring import CELLS, Scorer, any_shape, polar
+from blurid.restoration.check.scoring import Scorer, any_shape, polar
 from blurid.restoration.check.search import ODDS, Outcome, distance, search
 from blurid.restoration.check.stationarity import uneven_noise
 from blurid.restoration.likelihood import AXES
@@ -39,6 +40,8 @@ class Verdict(NamedTuple):
     """The same over that of any smooth blur."""
     blind: bool = False
     """Whether the kernel was guessed from one image."""
+    harmful_width: float | None = None
+    """A true width, over the kernel's, that the image allows and at which restoring does harm."""
 
     def diagnostics(self) -> list[Diagnostic]:
         if self.finding.widths != (1, 1) and self.finding.stray < 1 and not self.evidence:
@@ -51,11 +54,19 @@ class Verdict(NamedTuple):
         if self.blind and self.finding.stray and not self.evidence and self.support >= -ODDS:
             left = "all" if self.finding.stray == 1 else f"{self.finding.stray:.0%}"
             message = (
-                "the kernel is a blind estimate with a large error, and the image's spectrum does "
-                f"not bear out its shape, so {left} of the image's detail is left as it is; "
+                "the kernel is a blind estimate, and the image does not tell it from the scene's "
+                f"own softness, so {left} of the image's detail is left as it is; "
                 "estimate it from a pair, or pass --trust-kernel to use it as it is"
             )
             return [Diagnostic("kernel-unconfirmed", message)]
+        if self.harmful_width and self.finding == Finding():
+            message = (
+                f"the image cannot tell the kernel from one of {self.harmful_width:.0%} of its "
+                "width, and if that is the blur, the result is worse than the input; the kernel is "
+                "used as it is, so look for halos at edges, estimate it from a pair, or pass "
+                "--trust-kernel if you are sure of it"
+            )
+            return [Diagnostic("kernel-width-unconfirmed", message)]
         return self.finding.diagnostics()
 
 
@@ -77,15 +88,16 @@ def judged(survey: Survey, known: Uncertainty | None, scale: float, stray: float
             residuals = _beyond_noise(known.residuals / (scale * plain.contrast) ** 2, survey)
     scorer = Scorer(survey, residuals)
     outcome = search(scorer, survey.taps, 0.5 if known and known.flagged else 1.0)
-    finding, model = outcome.best.finding, plain
+    finding, model, harmful = outcome.best.finding, plain, None
+    share = _stray_share(outcome, known, survey.taps)
     if finding != Finding() or (residuals / (survey.power + FAINTEST_NOISE**2)).mean() > _SLIGHT:
         model, residuals = scorer.model(outcome.best)
-    elif not _stray_share(outcome, known):
+    elif not share:
         vouched = known and known.residuals is not None and not known.flagged
-        finding, model = least_risk(scorer, outcome.best, survey, 0 if vouched else _TOO_WIDE)
+        finding, model, harmful = least_risk(scorer, outcome, survey, 0 if vouched else _TOO_WIDE)
     if _takes_scene_for_noise(survey, finding, model):
         stray = 1
-    finding = finding._replace(stray=max(stray, _stray_share(outcome, known)))
+    finding = finding._replace(stray=max(stray, share))
     if finding.stray < 1 and _is_reversed(survey, finding, model):
         finding = finding._replace(turn=finding.turn._replace(reversed=True))
 
@@ -98,10 +110,11 @@ def judged(survey: Survey, known: Uncertainty | None, scale: float, stray: float
     if finding.stray or (power / (power + passed + noise / scene)).max() > _SLIGHT:
         down, across = np.rint(centroids(taps.mean(0))).astype(int).tolist()
         model = replace(model, stray=Stray(finding.stray, power, shape, (down, across)))
-    return Verdict(finding, model, outcome.evidence, outcome.support, bool(known and known.guessed))
+    blind = bool(known and known.guessed)
+    return Verdict(finding, model, outcome.evidence, outcome.support, blind, harmful)
 
 
-def _stray_share(outcome: Outcome, known: Uncertainty | None) -> float:
+def _stray_share(outcome: Outcome, known: Uncertainty | None, taps: Array) -> float:
     """The fitted share, or the chance that the kernel has the wrong shape if that is greater."""
     finding = outcome.best.finding
     if outcome.support < -ODDS:
@@ -109,8 +122,7 @@ def _stray_share(outcome: Outcome, known: Uncertainty | None) -> float:
     # The further a kernel had to be narrowed, the less its shape is believed.
     chance = distance(finding.widths) ** 2 * expit(ODDS - outcome.support) / expit(ODDS)
     if known and known.guessed:
-        # A blind kernel was made to fit this spectrum, errors and all, which earns it no credit.
-        unearned = expit(2 * CELLS * known.guessed**2 - outcome.support - 2 * ODDS)
+        unearned = chance_of_no_such_blur(taps, known, outcome.support)
         chance = max(chance, unearned * (unearned > 1 - _NEARLY_ALL))
     share = max(finding.stray, float(chance) * (chance > _SLIGHT))
     return 1.0 if share > _NEARLY_ALL else share
