@@ -22,6 +22,9 @@ MOST_MOMENT_BYTES = 8 << 30
 DENSE_TAPS = 31 * 31
 """Up to here an N x N table is small, and its Cholesky factor is the quickest preconditioner."""
 
+VAST_TAPS = 65 * 65
+"""Beyond this a solve is costly, so it stops once what is left is small against the noise."""
+
 _MOST_EXACT_TAPS = 81 * 81
 _MOST_PRODUCTS = 2e10
 _WORKING_TABLES = 24  # Alive at once while exact blocks are measured or priors compared.

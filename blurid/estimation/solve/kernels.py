@@ -1,6 +1,7 @@
 """From sums to kernels: a prior for each band and cell, and the minimiser under it."""
 
 import logging
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from blurid.estimation.limits import DENSE_TAPS, table_bytes
+from blurid.estimation.limits import DENSE_TAPS, VAST_TAPS, table_bytes
 from blurid.estimation.settings import Settings
 from blurid.estimation.solve.anchoring import Again, Anderson, anchored, is_too_far
 from blurid.estimation.solve.cells import Cells
@@ -119,6 +120,7 @@ class Solver:
             torch.stack([task.start for task in batch]),
             nonnegative=signs_of(priors),
             tolerance=self.tolerance,
+            slack=min(task.problem.slack / 10 for task in batch) if self.settings.lam != 0 else 0,
             warm=warm or given_prior(self.settings) is None,
         )
         return [(task, solution.member(index)) for index, task in enumerate(batch)]
@@ -126,14 +128,14 @@ class Solver:
     def _reanchored(self, task: Task, solution: Solution) -> tuple[Task, Solution]:
         """After further passes, for as long as the stand-in would move the kernel much."""
         known, band, mixing = self.scene.systematics[task.band], task.band, Anderson()
-        line = task.problem.line(solution.h)
+        line, polished = task.problem.line(solution.h), self._exact_gradient(band) is not None
         line[:-1] = line.new_tensor(known.anchor).flatten()
         for number in range(_MOST_PASSES if self.again else 0):
             if not is_too_far(task.problem, solution.h, line[:-1], known.stand_in_error):
                 break
             _LOG.info("another pass anchors band %d at its kernel", band + 1)
             found = task.problem.line(solution.h)
-            line = mixing.next(line, found) if number and not self.scene.kept else found
+            line = mixing.next(line, found) if number and not polished else found
             self._anchor(band, line.expand(self.scene.folds.batch[0], -1))
             problem = task.problem.anchored(self.scene.folds[:, band].sum())
             task = replace(task, problem=problem, start=solution.h)
@@ -143,7 +145,7 @@ class Solver:
                 task = replace(task, prior=prior, start=start)
             task, solution = self._polished(*self._minimised([task], warm=True)[0])
         else:
-            if self.again and not self.scene.kept:
+            if self.again and not polished:
                 solution = replace(solution, converged=torch.zeros_like(solution.converged))
         return task, solution
 
@@ -174,6 +176,8 @@ class Solver:
 
     def _exact_gradient(self, band: int) -> tuple[Callable[[Tensor], Tensor], float] | None:
         """Over the whole scene, and the tolerance that its precision allows."""
+        if math.prod(self.size) > VAST_TAPS and self.settings.lam != 0:
+            return None
         if self.scene.kept:
             kept = self.scene.kept[band]
             single = kept.weights.dtype == torch.float32

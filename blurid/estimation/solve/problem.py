@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from blurid.convolution.toeplitz import nearest
+from blurid.estimation.limits import VAST_TAPS
 from blurid.estimation.solve.curvature import Curvature, curvature_of
 from blurid.estimation.sums import Sums
 from blurid.optim.convergence import Solution, converge
@@ -164,6 +165,12 @@ class Problem:
         """What fitting one more unknown takes off the mean squared residual, by chance alone."""
         forces = self.first_forces
         return max(float((forces * self.inverse(forces)).sum(-2).mean()), 1e-30)
+
+    @property
+    def slack(self) -> float:
+        """A gain in F that is not worth a solve of a vast window: a thousandth of chance's."""
+        taps = len(self._cross)
+        return self.chance * taps / 1000 if taps > VAST_TAPS else 0.0
 
     def products(self, rows: Tensor) -> Tensor:
         """Each fold's Σ (z · row) z, (folds, M, N + 1), for z = (x, y) in standard units.

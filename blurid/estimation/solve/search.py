@@ -24,7 +24,7 @@ T = TypeVar("T")
 _FEW_TAPS = 16 * 16  # Up to here the algebra takes less time than its calls, so no short cut pays.
 _STRIDE = 2.5  # The factor between the values of λ that are tried.
 _SIGNIFICANT, _MARGIN = 5.0, 3  # Standard errors of a tap, and taps beyond the last such one.
-_RUNGS, _MOST_LADDERS = 3, 3
+_RUNGS, _MOST_LADDERS, _VAST_ROUNDS = 3, 3, 5
 _WORTH_WHILE = 0.5  # The least gain in score for which the search goes on.
 _TEMPERATURE = 8.0  # A score that is higher by this much has 1/e of the weight.
 
@@ -108,6 +108,8 @@ class Search:
         self, draft: Tensor, orders: list[int], signs: list[bool], bar: float = math.inf
     ) -> Candidate:
         kinds = [(order, 0.01 if order == 1 else 0.03) for order in orders]
+        if self.problem.slack:  # Conjugate gradients crawl where the prior's weight varies much.
+            kinds = [(order, 0.03 if order == 1 else 1.0) for order in orders]
         if not (self._open or self.settings.delta):
             kinds = [(orders[0], sharpness) for sharpness in (0.01, 0.1, 1.0, 10.0)]
         h = draft.cpu()
@@ -201,9 +203,9 @@ class Search:
             penalty_of(priors, self.size, self.settings.tau, self.device),
             torch.stack(starts),
             nonnegative=signs_of(priors),
-            slack=self.unit / 4,
+            slack=self.problem.slack or self.unit / 4,
             tolerance=1e-3 if most_rounds[0] == 1 else 1e-6,
-            most_rounds=most_rounds[0],
+            most_rounds=min(most_rounds[0], _VAST_ROUNDS) if self.problem.slack else most_rounds[0],
             warm=warm[0],
         )
         scores = [math.inf if math.isnan(n) else n for n in self.risk(solution).tolist()]
