@@ -25,7 +25,8 @@ _FAR = _RARE / NormalDist().inv_cdf(0.75)  # As rare for one number, in medians 
 _FEW_DEGREES = 10.0  # A wrong kernel has about two in a bin: that passes its median so once in 10³.
 _IN_THE_MEAN = 0.2  # Of a bin's mean squared residual.
 _EFFICIENT = 0.97  # Even weights stay, if they keep this share of the information.
-_MISLED = 0.3  # Of their response, which calm bins must lack. A blur that varies takes less.
+_MISLED = 0.1  # The share of their response that calm bins must lack, for noise to matter.
+_MISLED_IN_CELLS = 0.3  # A blur that varies across the scene can take less than this.
 
 
 def with_noise(
@@ -75,7 +76,9 @@ def with_noise(
         model,
         limit=limit,
         offset_limit=(_FAR * offset) ** 2 + ROUNDING if model.whitening else None,
-        sharp_floor=_sharp_floor(equations, residuals, chosen),
+        sharp_floor=_sharp_floor(
+            equations, residuals, chosen, _MISLED_IN_CELLS if settings.grid else _MISLED
+        ),
     )
 
 
@@ -93,7 +96,9 @@ def _efficiency(variances: Array, texture: Array) -> float:
     return float(texture.sum() ** 2 / (texture @ variances) / (texture @ (1 / variances)))
 
 
-def _sharp_floor(equations: Equations, residuals: Residuals, chosen: Tensor) -> float:
+def _sharp_floor(
+    equations: Equations, residuals: Residuals, chosen: Tensor, least_share: float
+) -> float:
     """Noise in the reference is not in the blurred image, so calm bins follow the kernel less."""
     prediction = equations.y - residuals.plain
     texture, power, shared = (
@@ -110,7 +115,9 @@ def _sharp_floor(equations: Equations, residuals: Residuals, chosen: Tensor) -> 
         return 0.0
     response = typical(shared[busy] / (power[busy] + 1e-30), np.sqrt(power[busy]))
     lacks = response * power[calm] - shared[calm]
-    least = max(_MISLED * response * power[calm].sum(), 4 * np.linalg.norm(lacks - lacks.mean()))
+    least = max(
+        least_share * response * power[calm].sum(), 4 * np.linalg.norm(lacks - lacks.mean())
+    )
     if lacks.sum() <= least:
         return 0.0
     return float(np.median(texture[calm]) * min(lacks.sum() / (response * power[calm].sum()), 1))
