@@ -28,7 +28,7 @@ from blurid.rasters.loader import Images, Surround, Tile
 from blurid.runtime.devices import batch_bytes, download, free_memory, upload
 
 _PIXEL_BYTES = 160  # The most that a sharp pixel takes while it is weighed and transformed.
-_BATCH_CACHES, _SHARE_OF_A_GPU = 40, 1 / 3
+_BATCH_CACHES, _SHARE_OF_A_GPU = 100, 1 / 3
 _MOST_BATCH, _MOST_BEFORE_A_STOP = 256, 4
 
 
