@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from blurid.simulation import simulate
     from blurid.single_image.api import measure
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 __all__ = [
     "S3MG",

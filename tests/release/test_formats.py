@@ -86,6 +86,13 @@ def test_a_finished_checkpoint_gives_its_releases_kernel_under_that_prior(tmp_pa
     assert fit.bands[0].dropped == released.bands[0].dropped > 0
 
 
+def test_a_checkpoint_of_version_4_resumes_to_its_kernel(tmp_path):
+    fit = resumed("faulty-pair.npy", "checkpoint-v4-half-way.npz", tmp_path, 48)
+    released = blurid.load(FORMATS / "kernel-v3-resumed.tif")
+    assert error(blurid.refit(fit, **released.bands[0].prior).kernel, released.kernel) < 1e-5
+    assert fit.diagnostics == released.diagnostics
+
+
 def test_the_warnings_of_an_older_kernel_file_get_their_codes():
     fit = blurid.load(FORMATS / "kernel-v2-release-misfit.tif")
     assert [(each.code, each.message) for each in fit.diagnostics] == [("misfit", *fit.warnings)]

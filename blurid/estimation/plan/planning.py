@@ -132,7 +132,7 @@ def make_plan(pair: Pair, images: Images, settings: Settings) -> Plan:
         exact |= affords_exact(geometry.size, math.prod(region[2:]) * bands * weighted)
     cell = [math.ceil(side / parts) for side, parts in zip(region[2:], grid, strict=True)]
     folds = fold_count(geometry.packing, math.prod(grid) * bands, exact=exact)
-    side = (2048 if device.type == "cuda" else 1024) // geometry.ratio
+    side = (2048 if device.type == "cuda" else 900) // geometry.ratio
     if images.sparing:  # Enough blocks to fill the folds then fit in the chunks of the samples.
         side //= 3
     margin = max(plan.model.margin for plan in plans)

@@ -19,6 +19,7 @@ from blurid.optim.linalg import pseudo_solve
 _MEMORY = 6
 _TOLERATED = 0.5  # Of the noise, which it raises by a tenth.
 _NEGLIGIBLE = 1e-4  # Of the kernel.
+_MANY, _BEARABLE = 1e8, 3e-3  # A pass over so many equations is not made for less of it.
 
 Again = Callable[[int, Tensor], Tensor]
 """Another pass over one band: from a kernel and an intercept for each cell, to what
@@ -39,7 +40,8 @@ def is_too_far(problem: Problem, h: Tensor, anchor: Tensor, error: float) -> boo
     move = h - anchor * (problem.factors[1] / problem.factors[0])
     excess = float(problem.curvature.pull(move[None])[0] @ move) / max(problem.count, 1)
     seen = error * math.sqrt(max(excess, 0) / (len(h) * problem.chance)) > _TOLERATED
-    return seen and bool(error * move.norm() > _NEGLIGIBLE * h.norm())
+    least = _BEARABLE if problem.count > _MANY else _NEGLIGIBLE
+    return seen and bool(error * move.norm() > least * h.norm())
 
 
 class Anderson:

@@ -54,6 +54,8 @@ class Task:
     start: Tensor
     cell: int | None = None
     borrowed: bool = False
+    slip: Tensor | None = None
+    """By about how much the stand-in has moved the kernel, if it is left to."""
 
 
 class Solved(NamedTuple):
@@ -80,7 +82,10 @@ class Solver:
         for task, solution in chain.from_iterable(map(self._minimised, self._batches(tasks))):
             if self.scene.systematics[task.band].anchor is not None:
                 task, solution = self._reanchored(*self._polished(task, solution))
-            yield Solved(task, solution, task.problem.deviations(solution))
+            moves = task.problem.deviations(solution)
+            yield Solved(
+                task, solution, moves if task.slip is None else torch.cat([moves, task.slip])
+            )
             if self.scene.layout.grid is not None:
                 grid = _Grid(self._cells(task, solution.h), task, self.settings)
                 cells = self._batches(range(len(grid.cells.places)))
@@ -132,7 +137,10 @@ class Solver:
         line[:-1] = line.new_tensor(known.anchor).flatten()
         for number in range(_MOST_PASSES if self.again else 0):
             if not is_too_far(task.problem, solution.h, line[:-1], known.stand_in_error):
-                break
+                move = solution.h - line[:-1] * (task.problem.factors[1] / task.problem.factors[0])
+                return replace(
+                    task, slip=None if polished else known.stand_in_error * move[None]
+                ), solution
             _LOG.info("another pass anchors band %d at its kernel", band + 1)
             found = task.problem.line(solution.h)
             line = mixing.next(line, found) if number and not polished else found
@@ -144,9 +152,8 @@ class Solver:
                 _, prior, start = search.like(task.prior, task.start) if number else search.best()
                 task = replace(task, prior=prior, start=start)
             task, solution = self._polished(*self._minimised([task], warm=True)[0])
-        else:
-            if self.again and not polished:
-                solution = replace(solution, converged=torch.zeros_like(solution.converged))
+        if self.again and not polished:
+            solution = replace(solution, converged=torch.zeros_like(solution.converged))
         return task, solution
 
     def _anchor(self, band: int, lines: Tensor) -> None:
