@@ -61,7 +61,7 @@ def test_json_is_the_record_and_warnings_go_to_stderr(image):
         (["--window", "200,0,64,64"], "reaches outside"),
         (["--window", "0,0,8,8"], "no straight, clean edge"),
         (["--method", "edge"], "edges"),
-        (["--size", "99"], "--method blind"),
+        (["--size", "99"], "up to 96 pixels, got 99"),
         (["--band", "2"], "band"),
         (["--snr", "0"], "snr"),
         (["--grid", "999"], "grid cells"),

@@ -175,9 +175,10 @@ def test_stripes_in_an_image_that_must_be_warped_are_warned_of():
         blurid.estimate(pair.sharp, pair.blurred, size=9)
 
 
-def test_the_ground_wins_against_clouds_of_a_like_area_and_the_doubt_is_said():
+@pytest.mark.parametrize("seed", [1, 2, 5])
+def test_the_ground_wins_against_clouds_of_a_like_area_and_the_doubt_is_said(seed):
     coast = np.where(np.arange(320) < 80, SHARP, SHARP.min())
-    pair = FaultyPair(coast, KERNEL, {"clouds in both": 0.7}, seed=2)
+    pair = FaultyPair(coast, KERNEL, {"clouds in both": 0.7}, seed=seed)
     with pytest.warns(blurid.BluridWarning) as caught:
         fit = blurid.estimate(pair.sharp, pair.blurred, size=13)
     assert "follows another kernel" in str(caught[0].message)

@@ -83,7 +83,9 @@ class Starts:
         unexplained = left > (EXPLAINED * seen).clamp(
             min=CHI_SQUARED * self._typical(left, 1, 0.25)
         )
-        if self._area(rest := self.voters & ((kept < 0.5) | unexplained)) < self.least:
+        # A bin may have been dropped for its neighbours' sake, and would lead back to `h`.
+        unlike = self._likeness(self._fine(self.equations.predicted(h))) < EXPLAINED
+        if self._area(rest := self.voters & ((kept < 0.5) & unlike | unexplained)) < self.least:
             return 0.0, None, rest
         rival = self._by_detail("what was left out", rest)
         mine, theirs = self._votes(h, rival.h)

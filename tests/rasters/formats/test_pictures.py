@@ -100,7 +100,8 @@ def test_an_8_bit_photograph_is_restored_better_in_linear_light():
     photograph = blurred.round().astype("u1")
     assert (blurid.simulate(photograph, "identity", gamma="srgb") == photograph).all()
     plain, linear = (
-        blurid.deblur(photograph, KERNEL, method="Wiener", gamma=gamma) for gamma in (None, "srgb")
+        blurid.deblur(photograph, KERNEL, method="Wiener", gamma=gamma, trust_kernel=True)
+        for gamma in (None, "srgb")
     )
     assert linear.dtype == "u1"
     assert error(linear, sharp) < error(plain, sharp)
