@@ -35,9 +35,14 @@ def anchored(folds: Sums, line: Tensor, residuals: Tensor) -> Sums:
     return folds.anchored(line, own + shares[:, None] * (residuals - own.sum(0)))
 
 
+def move_from(anchor: Tensor, h: Tensor, problem: Problem) -> Tensor:
+    """In the units of `problem`, from an `anchor` in those of the sums."""
+    return h.sub(anchor * (problem.factors[1] / problem.factors[0]))
+
+
 def is_too_far(problem: Problem, h: Tensor, anchor: Tensor, error: float) -> bool:
     """Whether a stand-in that is off by the share `error` moves `h` by much of its noise."""
-    move = h - anchor * (problem.factors[1] / problem.factors[0])
+    move = move_from(anchor, h, problem)
     excess = float(problem.curvature.pull(move[None])[0] @ move) / max(problem.count, 1)
     seen = error * math.sqrt(max(excess, 0) / (len(h) * problem.chance)) > _TOLERATED
     least = _BEARABLE if problem.count > _MANY else _NEGLIGIBLE

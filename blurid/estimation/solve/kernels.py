@@ -14,7 +14,7 @@ from torch import Tensor
 
 from blurid.estimation.limits import DENSE_TAPS, VAST_TAPS, table_bytes
 from blurid.estimation.settings import Settings
-from blurid.estimation.solve.anchoring import Again, Anderson, anchored, is_too_far
+from blurid.estimation.solve.anchoring import Again, Anderson, anchored, is_too_far, move_from
 from blurid.estimation.solve.cells import Cells
 from blurid.estimation.solve.curvature import batched
 from blurid.estimation.solve.priors import (
@@ -104,7 +104,7 @@ class Solver:
 
     def _batches(self, items: Sequence[T]) -> list[Sequence[T]]:
         """As large as the device likes them."""
-        taps = self.size[0] * self.size[1]
+        taps = math.prod(self.size)
         each = _TABLES_A_CELL * min(table_bytes(taps), 8 * DENSE_TAPS * taps)
         count = max(batch_bytes(self.scene.plain.device) // each, 1)
         return [items[first : first + count] for first in range(0, len(items), count)]
@@ -137,10 +137,8 @@ class Solver:
         line[:-1] = line.new_tensor(known.anchor).flatten()
         for number in range(_MOST_PASSES if self.again else 0):
             if not is_too_far(task.problem, solution.h, line[:-1], known.stand_in_error):
-                move = solution.h - line[:-1] * (task.problem.factors[1] / task.problem.factors[0])
-                return replace(
-                    task, slip=None if polished else known.stand_in_error * move[None]
-                ), solution
+                slip = known.stand_in_error * move_from(line[:-1], solution.h, task.problem)
+                return replace(task, slip=None if polished else slip[None]), solution
             _LOG.info("another pass anchors band %d at its kernel", band + 1)
             found = task.problem.line(solution.h)
             line = mixing.next(line, found) if number and not polished else found
