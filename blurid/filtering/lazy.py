@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any
 
-import cloudpickle  # type: ignore[import-untyped]  # It comes with Dask.
+import cloudpickle  # It comes with Dask.
 import dask
 import dask.array as da
 import numpy as np
