@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -71,13 +72,7 @@ class Filter:
 
     def power(self, rows: int, columns: int, stride: int = 1) -> Array:
         """Its squared response on the grid of `rfft2`, with its taps `stride` apart."""
-        down, across = (
-            np.exp(-2j * np.pi * stride * np.outer(cycles, np.arange(side)))
-            for cycles, side in zip(
-                (np.fft.fftfreq(rows), np.fft.rfftfreq(columns)), np.shape(self.taps), strict=True
-            )
-        )
-        return np.asarray(abs(down @ self.taps @ across.T) ** 2)
+        return _power(tuple(map(tuple, self.dilated(stride).taps)), rows, columns)
 
     def _shifts(self, image: Tensor) -> Iterator[tuple[float, Tensor]]:
         flipped, (rows, columns) = np.flip(self.taps), image[self._inner(image)].shape[-2:]
@@ -87,6 +82,17 @@ class Filter:
     def _inner(self, image: Tensor) -> tuple[Any, ...]:
         top, left, rows, columns = self.filled(image)
         return ..., slice(top, top + rows), slice(left, left + columns)
+
+
+@lru_cache(maxsize=8)
+def _power(taps: tuple[tuple[float, ...], ...], rows: int, columns: int) -> Array:
+    down, across = (
+        np.exp(-2j * np.pi * np.outer(cycles, np.arange(side)))
+        for cycles, side in zip(
+            (np.fft.fftfreq(rows), np.fft.rfftfreq(columns)), np.shape(taps), strict=True
+        )
+    )
+    return np.asarray(abs(down @ taps @ across.T) ** 2)
 
 
 def neighbourhoods(images: Tensor, weights: Tensor, reach: int) -> tuple[Array, float] | None:

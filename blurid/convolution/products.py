@@ -66,8 +66,10 @@ class Products:
             if whole < across:
                 top[..., -1, :, : rest.shape[-1]] = rest
         spectra = torch.fft.rfft2(tiles).conj_physical_()
-        axes = (0, -4, -3) if pooled else (-4, -3)
-        sums = torch.stack([(phase * spectra).sum(axes) for phase in self._spectra.unbind(-5)], -3)
+        spectra = spectra.unsqueeze(-5)
+        same = spectra.shape == self._spectra.shape
+        products = torch.mul(spectra, self._spectra, out=spectra if same else None)
+        sums = products.sum((0, -4, -3) if pooled else (-4, -3))
         lines = torch.fft.ifft(sums, dim=-2)[..., : self._window[0], :]
         lags = torch.fft.irfft(lines, self._lengths[1])[..., : self._window[1]]
         taps = lags.unflatten(-3, (self.stride,) * 2).movedim((-4, -3), (-3, -1))

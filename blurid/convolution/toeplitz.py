@@ -60,7 +60,7 @@ def _taper(rows: int, columns: int, dtype: torch.dtype, device: torch.device) ->
 def lags_of(power: Tensor, size: Size) -> Tensor:
     """The autocorrelation with this `periodogram`, (..., 2 rows − 1, 2 columns − 1)."""
     rows, columns = size
-    lines = torch.fft.ifft(power, dim=-2)[..., :rows, :]
+    lines = torch.fft.rfft(power, dim=-2, norm="forward")[..., :rows, :].conj()
     lower = torch.fft.irfft(lines).roll(columns - 1, -1)[..., : 2 * columns - 1]
     return torch.cat([lower[..., 1:, :].flip(-2, -1), lower], -2)
 

@@ -25,7 +25,7 @@ from blurid.rasters.pair import Pair
 from blurid.result.absolute import reference_for
 from blurid.result.fit import Fit
 from blurid.result.layout import Layout
-from blurid.runtime.devices import keep_freed_memory, return_freed_memory
+from blurid.runtime.devices import keep_freed_memory
 from blurid.runtime.diagnostics import Diagnostic
 from blurid.runtime.errors import InputError
 
@@ -64,7 +64,6 @@ class Run:
         if plan is None and cluster.rank == 0:
             with threads_for(settings.size or (1, 1)):
                 plan = make_plan(pair, images, settings)
-        return_freed_memory()  # The threads of the sweep could not use what the sample took.
         plan = cluster.first(plan)
         assert plan is not None
         state = saved[1] if saved and saved[0] == plan else SweepState.blank(plan, cluster.device)

@@ -126,8 +126,8 @@ class Weighted:
 def _taper(bins: Tensor, stride: int) -> Tensor:
     """The root of the mean weight, interpolated from the `bins`' middles to the sharp pixels."""
     ramp = (torch.arange(BIN * stride, dtype=bins.dtype, device=bins.device) + 0.5) / (BIN * stride)
-    blend = torch.stack([1 - ramp, ramp])
-    lines = (pad(bins.sqrt() / BIN, (1, 1, 1, 1)).unfold(2, 2, 1) @ blend).flatten(2)
+    roots = pad(bins.sqrt() / BIN, (1, 1, 1, 1)).unsqueeze(-1)
+    lines = torch.lerp(roots[:, :, :-1], roots[:, :, 1:], ramp).flatten(2)
     return torch.lerp(lines[:, :-1, None], lines[:, 1:, None], ramp[:, None]).flatten(1, 2)
 
 

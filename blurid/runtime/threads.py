@@ -6,9 +6,11 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
+from functools import cache
 from typing import TypeVar, cast
 
 import torch
+from threadpoolctl import ThreadpoolController
 
 from blurid.runtime.cores import MOST_THREADS, cores
 
@@ -63,16 +65,46 @@ def own_settings() -> Iterator[None]:
         yield
 
 
+@cache
+def _openblas() -> ThreadpoolController:
+    """NumPy's and SciPy's, which have threads of their own."""
+    return ThreadpoolController().select(threading_layer="pthreads")
+
+
+class _LoneBlas:
+    """A block in which OpenBLAS takes one thread. Its setting belongs to the whole process, so the
+    first of the blocks that overlap changes it, and the last puts it back."""
+
+    def __init__(self) -> None:
+        self._blocks, self._undo = 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with _SETTING:
+            if not self._blocks:
+                self._undo.enter_context(_openblas().limit(limits=1))
+            self._blocks += 1
+
+    def __exit__(self, *_: object) -> None:
+        with _SETTING:
+            self._blocks -= 1
+            if not self._blocks:
+                self._undo.close()
+
+
+_LONE_BLAS = _LoneBlas()
+
+
 @contextmanager
 def one_thread_each() -> Iterator[None]:
     """A block in which each operation takes one thread, and the others are left to `map_ahead`.
 
     Small operations gain nothing from more. MKL's threads also spin while they wait for each other,
-    whatever the wait policy, which doubles the time on a busy machine.
+    whatever the wait policy, which doubles the time on a busy machine. Those of OpenBLAS go on
+    spinning long after a product, on the cores that the tiles need.
     """
     token = _SPARED.set(_SPARED.get() or own_threads())
     try:
-        with using_threads(1):
+        with using_threads(1), _LONE_BLAS:
             yield
     finally:
         _SPARED.reset(token)

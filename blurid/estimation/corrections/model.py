@@ -215,7 +215,7 @@ class Model:
         squares, precision = residuals.bins(equations)
         offsets = self._offsets(equations, residuals)
         calm = squares.is_cpu and (squares <= limit.mapped + limit.floor * precision).all()
-        if calm and offsets.max() <= 1:
+        if calm and not self.hot and offsets.max() <= 1:
             return torch.ones_like(squares), None  # A GPU is not asked, and comes to the same.
         allowed = self._variance(limit, equations) + _SLIGHT * self.contrast(equations, residuals)
         limits = (limit.mapped + allowed * precision).clamp_(min=1e-30)

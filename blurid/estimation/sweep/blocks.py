@@ -21,7 +21,7 @@ from blurid.runtime.threads import map_ahead
 
 T = TypeVar("T")
 
-_TIDYING_PIXELS = 1 << 26  # Freed tiles pile up in the heap of each thread.
+_TIDYING_PIXELS = 1 << 26  # The plan's sample and freed tiles pile up in each thread's heap.
 
 
 class Sweep:
@@ -109,10 +109,10 @@ class Sweep:
             _TIDYING_PIXELS / (size * math.prod(self.plan.block) * self.plan.geometry.ratio**2)
         )
         with closing(results):
-            for count, some in enumerate(results, 1):
-                yield from some
-                if count % period == 0:
+            for count, some in enumerate(results):
+                if count % period == 0 and len(order) > period * size:
                     return_freed_memory()
+                yield from some
 
 
 def _batches(items: Iterable[T], size: int) -> Iterator[list[T]]:
