@@ -11,6 +11,7 @@ from blurid.rasters.views import Screened
 
 _LEAST_PIXELS = 8
 _HEAPED = 4  # Times as many pixels as have the next value.
+_CHANCE = 1e-3
 
 
 class Plateaus(NamedTuple):
@@ -49,7 +50,12 @@ def _heaped(pixels: list[NDArray[Any]], value: Any, nearest: Any) -> float | Non
     def count(value: Any) -> int:
         return sum(int(np.count_nonzero(values == value)) for values in pixels)
 
-    if (heap := count(value)) < _LEAST_PIXELS:
+    if (heap := count(value)) < 2:
         return None
-    others = [nearest(rest) for values in pixels if (rest := values[values != value]).size]
-    return float(value) if others and heap > _HEAPED * count(nearest(others)) else None
+    if not (others := [nearest(rest) for each in pixels if (rest := each[each != value]).size]):
+        return None
+    beside = count(other := nearest(others))
+    # Where values lie far apart, as in the cores of stars, even a few do not tie by chance.
+    step = 1 if float(value).is_integer() else float(np.spacing(np.float32(abs(value))))
+    lone = beside == 1 and min(step / abs(float(value) - float(other)), 1) ** (heap - 1) < _CHANCE
+    return float(value) if lone or (heap >= _LEAST_PIXELS and heap > _HEAPED * beside) else None
