@@ -14,7 +14,7 @@ from blurid.estimation.plan import shifts
 from blurid.estimation.plan.mixing import Mixer
 from blurid.estimation.plan.reweighting import Learnt, fit_robustly
 from blurid.estimation.plan.sampling import places_of
-from blurid.estimation.plan.shifts import AREA, Shifts
+from blurid.estimation.plan.shifts import AREA, Plane, Shifts
 from blurid.estimation.plan.window_choice import WindowTrial
 from blurid.rasters.base import Window
 from blurid.rasters.loader import Images, lattice
@@ -26,6 +26,7 @@ _WORTH_WHILE = 0.05  # RMS, in blurred pixels. It takes 1.2% off the MTF at Nyqu
 _WORTH_WHILE_IN_CELLS = 0.15  # Cells are there to show how the kernel moves.
 _SETTLED = 0.02
 _SIGNIFICANT = 4.0
+_TILTED = 33.0  # Chance takes a χ² of four degrees this far once in 10⁶.
 _MOST_ROUNDS = 6
 _SURVEY_SIDE, _SURVEY_TILES = 256, 16
 _MOST_SPANS = 64
@@ -54,7 +55,7 @@ class Registration:
 
     def field(self) -> Displacement | None:
         """The whole field, about its mean or nearly so, if it is worth undoing."""
-        if self._varies(self._on_sample()):
+        if self._varies(seen := self._on_sample()) or self._tilts(seen):
             self._refine(self.windows, None)
             if self._varies(self._on_sample()):
                 side = _SURVEY_SIDE // math.isqrt(self.footprint.stride)
@@ -107,6 +108,11 @@ class Registration:
         limit = np.maximum((least * self.footprint.stride) ** 2, _SIGNIFICANT * error)
         return bool((variance > limit).any())
 
+    def _tilts(self, seen: Shifts) -> bool:
+        """A few stars cannot show that neighbours share their shift, but they do show a plane."""
+        plane, least = Plane.through(seen, self.extent), _WORTH_WHILE * self.footprint.stride
+        return not self.settings.grid and plane.evidence > _TILTED and plane.spread > least
+
     def _refine(self, windows: list[Window], spacing: float | None) -> None:
         """Measure, smooth, warp and fit again, until the field settles."""
         for _ in range(_MOST_ROUNDS):
@@ -119,7 +125,7 @@ class Registration:
             before = self.reference.displacement or Displacement.none(self.extent)
             old = before.at(seen.places)
             if spacing is None:
-                field = before.plus(shifts.plane_through(seen, self.extent))
+                field = before.plus(Plane.through(seen, self.extent).coefficients)
             else:
                 pull = seen.pull + np.einsum("pij,pj->pi", seen.information, old)
                 field = shifts.spline_through(seen._replace(pull=pull), self.extent, spacing)

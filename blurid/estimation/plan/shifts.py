@@ -73,17 +73,19 @@ def measure(learnt: Learnt, equations: Equations, rows: Array, columns: Array) -
     *sums, left, variance, missed = (equations.covariance(*pair).double().numpy() for pair in pairs)
     counts, squares = equations.counts.numpy(), equations.mean(errors.square()).numpy()
     texture = (variance - 2 * missed + left).clip(min=0)
-    usual = typical(squares, counts * np.square(texture / (texture + squares + 1e-30))) + 1e-12
+    telling = counts * np.square(texture / (texture + squares + 1e-30))
+    usual = typical(squares, telling) + 1e-12
     # The rim of a cloud that only one image has would pass for a large shift.
     shared = 2 * (variance - missed).clip(min=0)
-    alike = shared / np.maximum(variance + texture, shared + 1e-9)
-    bins = np.stack(sums, -1) * (alike**2 * counts / np.maximum(squares, usual))[..., None]
+    alike = np.square(shared / np.maximum(variance + texture, shared + 1e-9))
+    bins = np.stack(sums, -1) * (alike * counts / np.maximum(squares, usual))[..., None]
+    bins = np.concatenate([bins, (alike * telling)[..., None]], -1)
     bins = np.pad(bins, [(0, 0), *((0, side % 2) for side in bins.shape[1:3]), (0, 0)])
-    areas = bins.reshape(len(bins), bins.shape[1] // 2, 2, -1, 2, 5).sum((2, 4))
+    areas = bins.reshape(len(bins), bins.shape[1] // 2, 2, -1, 2, 6).sum((2, 4))
     known = (strength := areas[..., 0] + areas[..., 2]) > 0
     areas, strength = areas[known], strength[known]
-    if len(areas):
-        areas /= np.maximum(strength, np.quantile(strength, 0.75))[:, None]
+    if len(areas):  # An empty sky is no measure of what is typical.
+        areas /= np.maximum(strength, typical(strength, areas[:, 5], 0.75))[:, None]
     numbers = np.full(known.shape, -1)
     numbers[known] = np.arange(len(areas))
     sides = [np.stack([n[:, :-1], n[:, 1:]], -1).reshape(-1, 2) for n in (numbers, numbers.mT)]
@@ -91,7 +93,7 @@ def measure(learnt: Learnt, equations: Equations, rows: Array, columns: Array) -
     places = np.stack(np.broadcast_arrays(rows, columns), -1)[known]
     dark = np.indices(known.shape).sum(0)[known] % 2 == 0
     information = areas[:, [[0, 1], [1, 2]]]
-    return Shifts(places, information, areas[:, 3:], neighbours[neighbours.min(1) >= 0], dark)
+    return Shifts(places, information, areas[:, 3:5], neighbours[neighbours.min(1) >= 0], dark)
 
 
 def joined(parts: Sequence[Shifts]) -> Shifts:
@@ -100,14 +102,31 @@ def joined(parts: Sequence[Shifts]) -> Shifts:
     return Shifts(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
 
 
-def plane_through(shifts: Shifts, extent: Window) -> Array:
-    """The affine field that fits best, as `Displacement.plus` takes it."""
-    sides, middle = np.array(extent[2:]), np.add(extent[:2], np.divide(extent[2:], 2))
-    terms = np.c_[np.ones(len(shifts.places)), (shifts.places - middle) / sides]
-    normal = np.einsum("pa,pij,pb->aibj", terms, shifts.information, terms).reshape(6, 6)
-    plane = np.linalg.lstsq(normal, (terms.T @ shifts.pull).ravel(), 1e-6)[0].reshape(3, 2)
-    slopes = plane[1:] / sides[:, None]
-    return np.vstack([plane[0] - middle @ slopes, slopes])
+class Plane(NamedTuple):
+    """The affine field that fits some shifts best."""
+
+    coefficients: Array
+    """As `Displacement.plus` takes them."""
+    spread: float
+    """Its RMS about its mean, along the axis on which that is greater."""
+    evidence: float
+    """Wald's statistic for its four slopes, by the areas' own scatter."""
+
+    @staticmethod
+    def through(shifts: Shifts, extent: Window) -> "Plane":
+        sides, middle = np.array(extent[2:]), np.add(extent[:2], np.divide(extent[2:], 2))
+        terms = np.c_[np.ones(len(shifts.places)), (shifts.places - middle) / sides]
+        normal = np.einsum("pa,pij,pb->aibj", terms, shifts.information, terms).reshape(6, 6)
+        inverse = np.linalg.pinv(normal, 1e-6, hermitian=True)
+        plane = (inverse @ (terms.T @ shifts.pull).ravel()).reshape(3, 2)
+        misses = shifts.pull - np.einsum("pij,pj->pi", shifts.information, terms @ plane)
+        moves = (terms[:, :, None] * misses[:, None]).reshape(-1, 6) @ inverse[:, 2:]
+        tilt, slopes = plane[1:].ravel(), plane[1:] / sides[:, None]
+        return Plane(
+            np.vstack([plane[0] - middle @ slopes, slopes]),
+            float(np.linalg.norm(plane[1:], axis=0).max()) / 12**0.5,
+            float(tilt @ np.linalg.pinv(moves.T @ moves, hermitian=True) @ tilt),
+        )
 
 
 def spline_through(shifts: Shifts, extent: Window, spacing: float) -> Displacement:
