@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import tifffile
 from estimation.pairs import GROUND, clouded, estimate
-from scipy.ndimage import gaussian_filter, map_coordinates
+from scipy.ndimage import gaussian_filter, map_coordinates, rotate
 from support import convolve, error, gaussian, scene
 
 import blurid
@@ -221,6 +221,27 @@ def test_hot_pixels_that_outnumber_the_stars_do_not_win():
     sky, kernel = gaussian_filter(sky, 1.0) + 200, gaussian((9, 9))
     fit = estimate(sky + hot, rng.poisson(convolve(sky, kernel)) + hot, size=9)
     assert error(fit.kernel, kernel) < 0.1
+
+
+def sparse_stars(seed):
+    rng, sky = np.random.default_rng(seed), np.zeros((400, 400))
+    sky[tuple(rng.integers(10, 390, size=(2, 40)))] = 2000 * rng.random(40) ** -1.2
+    return rng, gaussian_filter(sky, 1.2) + 300
+
+
+def test_a_rotation_is_found_from_a_few_stars_in_a_noisy_sky():
+    rng, sky = sparse_stars(0)
+    turned = rotate(sky, 0.2, reshape=False, order=5, mode="nearest")
+    (found,) = estimate(rng.poisson(sky), rng.poisson(convolve(turned, KERNEL).clip(0))).bands
+    assert found.corrections.displacement.rotation == pytest.approx(0.2, abs=0.02)
+
+
+def test_a_star_that_is_clipped_in_four_pixels_is_left_out():
+    rng, sky = sparse_stars(1)
+    sharp, blurred = (rng.poisson(image) for image in (sky, convolve(sky, KERNEL)))
+    level = np.sort(sharp, None)[-4]
+    (found,) = estimate(sharp.clip(max=level), blurred, size=9).bands
+    assert found.corrections.plateaus == {"sharp_clip": level}
 
 
 def test_clipped_stars_are_left_out():

@@ -35,13 +35,15 @@ def test_nodata_saturation_and_the_outside_are_not_valid(dtype, saturation, tall
     assert_array_equal(values[valid], image[expected])
 
 
-def test_a_reference_is_mixed_warped_and_lit_there(tally):
+def test_a_reference_is_mixed_despiked_warped_and_lit_there(tally):
     bands = np.stack([scene((90, 100), seed) for seed in (1, 2)])
     bands[1, 40:44, 50:57] = np.nan
     sharp = open_raster(bands)
     field = Displacement.none(sharp.extent).plus(np.array([[0.3, -1.2], [0, 0.02], [-0.03, 0]]))
     light = Lighting(sharp.extent, [[1, 0.2, 0], [-0.1, 0, 0], [0.1, 0, 0]], 0.5, 0.1)
-    made = prepared(Images(sharp, sharp, (0, 1), (0,)), [Reference([0.7, 0.3], field, light)]).sharp
+    made = prepared(
+        Images(sharp, sharp, (0, 1), (0,)), [Reference([0.7, 0.3], field, light, 1e-3)]
+    ).sharp
     values, valid = fetched(made, window := Window(0, 20, 70, 80), tally)
     expected = made.read(window, [0])
     assert 0.8 < valid.mean() < 1

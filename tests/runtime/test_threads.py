@@ -63,6 +63,21 @@ def test_lending_threads_changes_no_other_thread():
         torch.set_num_threads(before)
 
 
+def test_openblas_has_one_thread_until_the_last_of_two_overlapping_blocks_ends():
+    def counts():
+        return {each["num_threads"] for each in threads._openblas().info()}
+
+    if not counts():
+        pytest.skip("NumPy is not built on OpenBLAS with threads of its own")
+    first, second = threads._LONE_BLAS, threads.one_thread_each()
+    with threads._openblas().limit(limits=2):
+        first.__enter__()
+        with second:
+            first.__exit__()
+            assert counts() == {1}
+        assert counts() == {2}
+
+
 def test_a_callback_sees_the_callers_settings():
     def settings():
         return torch.get_num_threads(), torch.backends.cudnn.allow_tf32

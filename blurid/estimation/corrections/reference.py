@@ -1,4 +1,4 @@
-"""The sharp image as each blurred band sees it: without plateaus, mixed, warped and lit."""
+"""The sharp image as each blurred band sees it: mixed, rid of spikes, warped and lit."""
 
 import math
 from collections.abc import Sequence
@@ -12,6 +12,7 @@ from torch import Tensor
 from blurid.convolution.filling import filled
 from blurid.convolution.interpolation import REACH, resample
 from blurid.convolution.outline import whole_footprints
+from blurid.estimation.corrections import spikes
 from blurid.estimation.corrections.displacement import Displacement
 from blurid.estimation.corrections.lighting import Lighting
 from blurid.rasters.base import Patch, View, Window
@@ -34,12 +35,17 @@ class Reference:
     """The weight of each of the sharp bands."""
     displacement: Displacement | None = None
     lighting: Lighting | None = None
+    least_spike: float | None = None
+    """Spikes of more than this, in true values, are replaced by the median around them."""
 
     @staticmethod
     def of(record: dict[str, Any]) -> "Reference":
         field, light = record["displacement"], record["lighting"]
         return Reference(
-            record["mix"], field and Displacement.of(field), light and Lighting.of(light)
+            record["mix"],
+            field and Displacement.of(field),
+            light and Lighting.of(light),
+            record.get("least_spike"),
         )
 
 
@@ -59,8 +65,7 @@ class _Made(View):
         self.bands, self.dtype = len(references), np.promote_types(source.dtype, np.float32)
         self.nodata, self.masked, self.rgb = None, True, False
         self.band_names, self.band_numbers, self.saturation = (), (), None
-        self._fields = [reference.displacement for reference in references]
-        self._lightings = [reference.lighting for reference in references]
+        self._references = references
         self._mixes = [
             {n: w for n, w in zip(images.sharp_bands, reference.mix, strict=True) if w}
             if reference.mix
@@ -74,8 +79,9 @@ class _Made(View):
         )
 
     def reserve(self, rows: int, columns: int) -> None:
-        fields = [np.abs(field.knots).max() for field in self._fields if field]
+        fields = [np.abs(r.displacement.knots).max() for r in self._references if r.displacement]
         margin = 2 * math.ceil(max(fields) + REACH + 2) if fields else 0
+        margin += 2 * spikes.REACH * any(each.least_spike for each in self._references)
         super().reserve(rows + margin, columns + margin)
 
     def fetch(self, window: Window, bands: Sequence[int], device: torch.device) -> Patch:
@@ -93,7 +99,8 @@ class _Made(View):
         return self.fetch(window, bands, HOST)
 
     def _lit(self, window: Window, band: int, device: torch.device) -> _Plane:
-        (values, valid), lighting = self._warped(window, band, device), self._lightings[band]
+        values, valid = self._warped(window, band, device)
+        lighting = self._references[band].lighting
         return lighting.apply(values, window) if lighting else values, valid
 
     def _mixed(self, window: Window, band: int, device: torch.device) -> _Plane:
@@ -106,16 +113,25 @@ class _Made(View):
             mixed.add_(plane, alpha=weight)
         return mixed, None if valid is None else upload(valid, device).all(0)
 
-    def _warped(self, window: Window, band: int, device: torch.device) -> _Plane:
-        if (field := self._fields[band]) is None:
+    def _despiked(self, window: Window, band: int, device: torch.device) -> _Plane:
+        if not (least := self._references[band].least_spike):
             return self._mixed(window, band, device)
+        (top, left, rows, columns), n = window, spikes.REACH
+        wide = Window(top - n, left - n, rows + 2 * n, columns + 2 * n)
+        values, valid = self._mixed(wide, band, device)
+        values = values - spikes.spikes_of(values, valid, least)
+        return values[n:-n, n:-n], None if valid is None else valid[n:-n, n:-n]
+
+    def _warped(self, window: Window, band: int, device: torch.device) -> _Plane:
+        if (field := self._references[band].displacement) is None:
+            return self._despiked(window, band, device)
         rows, columns = (window[axis] + np.arange(window[axis + 2], dtype=float) for axis in (0, 1))
         left, width, across = _places(field.source_columns(rows, columns), device)
         # The first pass works on the columns that the second reads.
         first, second = field.source_rows(rows, left + np.arange(width, dtype=float))
         top, height, turned = _places((second.T, first.T), device)  # As the first pass reads them.
         down = turned.T
-        values, valid = self._mixed(Window(top, left, height, width), band, device)
+        values, valid = self._despiked(Window(top, left, height, width), band, device)
         warped = resample(values if valid is None else filled(values, valid), down, across)
         if valid is None:
             return warped, None

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from blurid.estimation.corrections.reference import Reference, prepared
+from blurid.estimation.corrections.spikes import least_false_spike
 from blurid.estimation.geometry import Geometry
 from blurid.estimation.plan import plateaus
 from blurid.estimation.plan.alignment import Alignment, align, wide_tiles
@@ -79,11 +80,18 @@ def _prepared(images: Images, home: Geometry, settings: Settings, tiles: list[Ti
         references = [Reference(mixer.weights(), turn) for mixer in mixers]
 
     trial = place_window(prepared(images, references), home, shift, settings, room)
+    if settings.screen:
+        references = [_despiked(each, trial, band) for band, each in enumerate(references)]
+    if any(each.least_spike for each in references):
+        trial = place_window(prepared(images, references), home, shift, settings, room)
     registrations = [Registration(trial, n, images, references[n]) for n in bands]
     striped = [any(learnt.stripes) for learnt in trial.learnt]
     better = references
     if settings.warp:
-        better = [Reference(each.reference.mix, each.field()) for each in registrations]
+        better = [
+            replace(old, displacement=each.field())
+            for old, each in zip(references, registrations, strict=True)
+        ]
     if settings.mixed:
         better = [
             replace(reference, mix=each.best_mix())
@@ -103,3 +111,12 @@ def _prepared(images: Images, home: Geometry, settings: Settings, tiles: list[Ti
     plain = not (settings.warp or settings.whiten or settings.screen)
     unresolved = [np.zeros(2) if plain else each.unresolved() for each in registrations]
     return Preparation(plateaus.NONE, references, trial, unresolved, striped)
+
+
+def _despiked(reference: Reference, trial: WindowTrial, band: int) -> Reference:
+    """Stripes are left whole, for the filter that is blind to them."""
+    learnt, (scale, _) = trial.learnt[band], trial.images.calibration(band)[0]
+    if any(learnt.stripes) or not (least := least_false_spike(learnt.equations, learnt.model)):
+        return reference
+    _LOG.info("the blurred image does not show the spikes of the sharp one")
+    return replace(reference, least_spike=least * abs(scale * trial.units[band][0].spread))

@@ -1,5 +1,7 @@
 """Each part of the plan alone, on equations whose faults are known."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -82,6 +84,12 @@ def test_a_hot_pixel_loses_the_equations_that_it_spoils_and_few_others():
     assert (weights < 1).sum() <= 32**2
 
 
+def test_the_rim_is_dropped_among_hot_pixels_even_where_the_residuals_are_calm():
+    model, own = modelled(SHARP, CLEAN + 0.01 * WHITE)
+    weights = replace(model, hot=True).weigh(own).weighted.weights[0]
+    assert not weights[0].any() and weights[32:-32, 32:-32].all()
+
+
 def test_empty_sky_in_a_noisy_reference_has_little_say():
     sky = gaussian_filter((WHITE > 3.4) * 3000.0, 1.5)
     model, own = modelled(sky + WHITE.T, convolve(sky, KERNEL) + WHITE[::-1])
@@ -132,7 +140,7 @@ def test_local_shifts_give_the_plane_that_made_them():
     learnt = fit_robustly(own := equations(SHARP, convolve(moved, KERNEL) + 0.01 * WHITE), SETTINGS)
     places = 12 + 16 * np.arange(20.0)
     seen = shifts.measure(learnt, own, places[None, :, None], places[None, None])
-    slopes = shifts.plane_through(seen, Window(0, 0, 320, 320))[1:]
+    slopes = shifts.Plane.through(seen, Window(0, 0, 320, 320)).coefficients[1:]
     assert slopes == pytest.approx(np.array([[0, 0], [1e-3, 0]]), abs=1e-4)
 
 

@@ -70,9 +70,9 @@ def test_a_scene_that_is_mostly_cloud_gives_its_kernel_and_a_warning():
 
 
 @pytest.mark.parametrize("column", [104, 108, 109])
-def test_a_hot_pixel_in_the_next_block_is_kept_out_of_this_ones_halo(column):
+def test_a_hot_spot_in_the_next_block_is_kept_out_of_this_ones_halo(column):
     sharp, blurred = GROUND[:300, :300].copy(), convolve(GROUND, KERNEL, 0.002)[:300, :300]
-    sharp[150, column] = 20
+    sharp[150:153, column : column + 3] = 20  # A lone pixel would be taken out beforehand.
     small, whole = (estimate(sharp, blurred, size=11, block_size=n, **PRIOR) for n in (100, 300))
     assert error(small.kernel, whole.kernel) < 1e-6
     assert error(small.kernel, KERNEL) < 0.03
