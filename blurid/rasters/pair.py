@@ -12,7 +12,6 @@ from blurid.rasters import masks
 from blurid.rasters.base import PIXEL_GRID, Georeference, Raster, View, Window
 from blurid.rasters.cache import Cached
 from blurid.rasters.masks import Mask
-from blurid.rasters.opening import Source
 from blurid.rasters.sampling import Regridded, as_given
 from blurid.rasters.views import Upright
 from blurid.runtime.diagnostics import warn
@@ -187,11 +186,6 @@ def _turned(sharp: Raster, fine: Georeference, turn: NDArray[Any]) -> tuple[Rast
     tag = Upright.orientation(flip_rows=rows, flip_columns=columns, transposed=not turn[0, 0])
     upright = Upright(sharp, tag)
     return (sharp, fine) if tag == 1 else (upright, upright.grid(fine))
-
-
-def open_mask(source: Source, pair: Pair, kind: str | None = None) -> Mask:
-    """The mask in `source`, placed."""
-    return place_mask(masks.decode(source, kind), pair)
 
 
 def place_mask(mask: Mask, pair: Pair) -> Mask:

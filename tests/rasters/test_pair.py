@@ -7,9 +7,14 @@ from rasterio import warp
 from rasters.files import UTM, check, gdal_write, grid, holes, read
 
 from blurid.rasters.base import Window
+from blurid.rasters.masks import decode
 from blurid.rasters.opening import open_raster
-from blurid.rasters.pair import open_mask, pair_up
+from blurid.rasters.pair import pair_up, place_mask
 from blurid.runtime.errors import BluridWarning, InputError
+
+
+def open_mask(source, pair):
+    return place_mask(decode(source, None), pair)
 
 
 def ground(x, y):
