@@ -11,7 +11,7 @@ from blurid.rasters.sampling import Recovered, own_pixels, own_window
 from blurid.restoration.tiles import Restoration
 from blurid.runtime.diagnostics import warn
 
-_RECOVERY_REACH = 32  # In own pixels. No view of them reads further into its source.
+_RECOVERY_REACH = 48  # In own pixels. No view of them reads further into its source.
 
 
 def as_taken(raster: Raster, *, collar: bool) -> Raster:
