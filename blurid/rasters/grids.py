@@ -13,6 +13,8 @@ from rasterio.crs import CRS
 from blurid.rasters.base import Georeference, Window
 
 _GEOCENTRIC = "EPSG:4978"
+_DEGREES = "EPSG:4326"
+_MESH = 32  # In pixels. Between knots so near, a projection is as good as straight.
 _LATTICE = np.linspace(0, 1, 17)
 
 
@@ -38,6 +40,40 @@ def locate(points: ArrayLike, source: Georeference, target: Georeference) -> NDA
         ground = _project(ground, source.crs, target.crs)
     matrix = np.reshape(target.transform, (2, 3))
     return np.linalg.solve(matrix[:, :2], (ground - matrix[:, 2]).T).T[:, ::-1]
+
+
+def centres(window: Window, source: Georeference, target: Georeference) -> list[NDArray[Any]]:
+    """The row and the column in `target` of the middle of each pixel, interpolated from a mesh."""
+    knots, weights = [], []
+    for first, count in zip(window[:2], window[2:], strict=True):
+        places = (first + 0.5 + np.arange(count)) / _MESH
+        knots.append(np.arange(math.floor(places[0]), math.ceil(places[-1]) + 1))
+        weights.append(np.maximum(1 - abs(places[:, None] - knots[-1]), 0))
+    mesh = _MESH * np.stack(np.meshgrid(*knots, indexing="ij"), -1)
+    found = locate(mesh.reshape(-1, 2), source, target).reshape(mesh.shape)
+    return [weights[0] @ found[..., axis] @ weights[1].T for axis in (0, 1)]
+
+
+def tangent(
+    window: Window, grid: Georeference, old: Georeference, new: Georeference
+) -> Georeference:
+    """Where `grid` lies near the middle of `window`, once the pixels of `old` are put on `new`."""
+    points = _cross(window)
+    ground = _to_ground(locate(points, grid, old), new)
+    terms = np.linalg.solve(np.column_stack([points[:, ::-1], np.ones(3)]), ground)
+    a, b, c, d, e, f = terms.T.ravel().tolist()
+    return Georeference((a, b, c, d, e, f), new.crs)
+
+
+def utm_planes(window: Window, grid: Georeference) -> list[Georeference]:
+    """Grids of 1 m, north up, in the zone of the middle of `window` and in the two beside it."""
+    longitude, latitude = _project(_to_ground(_cross(window), grid), grid.crs, _DEGREES)[0]
+    if not math.isfinite(longitude + latitude):
+        return []
+    zones = ((math.floor(longitude / 6) + 30 + n) % 60 + 1 for n in (0, -1, 1))
+    with rasterio.Env():
+        systems = [CRS.from_epsg((32600 if latitude >= 0 else 32700) + zone) for zone in zones]
+    return [Georeference((1.0, 0.0, 0.0, 0.0, -1.0, 0.0), crs.to_wkt()) for crs in systems]
 
 
 def footprint(window: Window, source: Georeference, target: Georeference) -> Window:

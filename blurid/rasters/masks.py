@@ -161,7 +161,8 @@ def place(mask: Mask, image: Raster) -> Mask:
 def on_own_grid(mask: Mask, image: Raster) -> Mask:
     """`mask`, moved to the own pixels of `image` if it lies on those of its file."""
     if isinstance(image, Regridded) and lies_on(mask, image.source):
-        return regridded(mask, PIXEL_GRID, image, image.grid(PIXEL_GRID))
+        stored = image.source.georeference or PIXEL_GRID
+        return regridded(mask, stored, image, image.grid(stored))
     return mask
 
 

@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 from affine import Affine
-from rasterio.warp import Resampling, reproject, transform
+from PIL import Image
+from rasterio.crs import CRS
+from rasterio.warp import Resampling, calculate_default_transform, reproject, transform
 from rasters.files import UTM, fits_write, gdal_write, grid, read
 from scipy import ndimage
 from support import convolve, error, gaussian, scene
@@ -35,12 +37,22 @@ def estimated(*pair, **options):
         return blurid.estimate(*pair, **options)
 
 
-def mosaic(planes, pattern):
-    result = np.empty(planes["G"].shape)
-    for site, colour in enumerate(pattern):
-        at = np.s_[site // 2 :: 2, site % 2 :: 2]
-        result[at] = 200 + GAINS[colour] * planes[colour][at]
-    return result
+PATTERNS = {
+    "Bayer": ["RG", "GB"],
+    "Quad Bayer": ["RRGG", "RRGG", "GGBB", "GGBB"],
+    "Nonacell": ["RRRGGG"] * 3 + ["GGGBBB"] * 3,
+    "X-Trans": ["GGRGGB", "GGBGGR", "BRGRBG", "GGBGGR", "GGRGGB", "RBGBRG"],
+}
+
+
+def sites(name, phase, shape):
+    period = np.array([list(row) for row in PATTERNS[name]])
+    return period[tuple((np.indices(shape) + np.reshape(phase, (2, 1, 1))) % len(period))]
+
+
+def mosaic(planes, name="Bayer", phase=(0, 0)):
+    colours = sites(name, phase, planes["G"].shape)
+    return 200 + sum((colours == c) * GAINS[c] * plane for c, plane in planes.items())
 
 
 def colourful():
@@ -49,50 +61,63 @@ def colourful():
     return others | {"G": SHARP}
 
 
-@pytest.mark.parametrize("pattern", ["RGGB", "BGGR", "GRBG", "GBRG"])
-def test_a_grey_scene_comes_out_of_any_mosaic_as_it_went_in(pattern):
-    raster, codes = own(mosaic(dict.fromkeys("RGB", BLURRED), pattern))
-    assert codes == ["colour-mosaic"]
-    assert (read(raster)[0][0] - 200 - BLURRED).std() < 0.005 * BLURRED.std()
+def blurred_colours():
+    return {c: convolve(plane, KERNEL, noise=2, seed=ord(c)) for c, plane in colourful().items()}
 
 
-@pytest.mark.parametrize("pattern", ["RGGB", "GBRG"])
-def test_the_colours_of_a_scene_are_not_taken_for_detail(pattern):
-    sharp = colourful()
-    blurred = {c: convolve(plane, KERNEL, noise=2, seed=ord(c)) for c, plane in sharp.items()}
-    fit = estimated(mosaic(sharp, pattern), mosaic(blurred, pattern), size=9)
-    assert error(fit.kernel, KERNEL) < 0.1
+@pytest.mark.parametrize("phase", [(0, 0), (0, 1), (1, 2), (3, 5)])
+@pytest.mark.parametrize("name", PATTERNS)
+def test_a_grey_scene_comes_out_of_any_mosaic_as_it_went_in(name, phase):
+    with noting() as notes:
+        raster = own_pixels(open_raster(mosaic(dict.fromkeys("RGB", BLURRED), name, phase)))
+    assert [note.code for note in notes] == ["colour-mosaic"] and f"({name})" in notes[0].message
+    most = {"Quad Bayer": 0.01, "Nonacell": 0.04}.get(name, 0.005)  # Their colours lie apart.
+    assert (read(raster)[0][0] - 200 - BLURRED).std() < most * BLURRED.std()
+
+
+@pytest.mark.parametrize(
+    ("name", "phase"),
+    [("Bayer", (0, 0)), ("Bayer", (1, 0)), ("Quad Bayer", (1, 2)), ("X-Trans", (4, 3))],
+)
+def test_the_colours_of_a_scene_are_not_taken_for_detail(name, phase):
+    fit = estimated(
+        *(mosaic(each, name, phase) for each in (colourful(), blurred_colours())), size=9
+    )
+    assert error(fit.kernel, KERNEL) < (0.2 if name == "X-Trans" else 0.1)
     right = estimated(SHARP, BLURRED, size=9).bands[0]
     assert fit.bands[0].fwhm == pytest.approx(right.fwhm, rel=0.04)
 
 
-def test_deblur_keeps_the_files_own_grid_and_colours():
-    sharp = colourful()
-    blurred = {c: convolve(plane, KERNEL, noise=2, seed=ord(c)) for c, plane in sharp.items()}
-    mosaics = mosaic(sharp, "BGGR"), mosaic(blurred, "BGGR")
-    for right, given in (mosaics, [repeated(each, (2, 2), (1, 0)) for each in (SHARP, BLURRED)]):
-        assert (blurid.deblur(given, KERNEL) - right).std() < 0.85 * (given - right).std()
+@pytest.mark.parametrize("kind", ["Bayer", "X-Trans", (2, 2), (1.5, 2.3)], ids=str)
+def test_deblur_keeps_the_files_own_grid_and_colours(kind):
+    if kind in PATTERNS:
+        right, given = (mosaic(each, kind, (1, 1)) for each in (colourful(), blurred_colours()))
+    else:
+        right, given = (repeated(each, kind, (1, 0)) for each in (SHARP, BLURRED))
+    assert (blurid.deblur(given, KERNEL) - right).std() < 0.85 * (given - right).std()
 
 
-def test_a_mosaic_is_the_same_through_any_window_and_keeps_its_holes():
-    frame = mosaic({c: np.tile(p, (3, 1)) for c, p in colourful().items()}, "GRBG")[:-1, :-1]
+@pytest.mark.parametrize("name", ["Bayer", "X-Trans"])
+def test_a_mosaic_is_the_same_through_any_window_and_keeps_its_holes(name):
+    frame = mosaic({c: np.tile(p, (3, 1)) for c, p in colourful().items()}, name, (0, 1))[:-1, :-1]
     frame[500:505, 31] = np.nan
     raster, _ = own(frame)
     values, valid = read(raster)
     assert not valid[0, 500:505, 31].any() and valid.sum() > valid.size - 20
-    seamless = raster._colours[0].green(np.nan_to_num(frame))[508:516, 80:160]
-    assert values[0, 508:516, 80:160] == pytest.approx(seamless, abs=0.01)
-    window = Window(491, 21, 30, 41)
+    seamless = raster._colours[0].green(np.nan_to_num(frame))[522:530, 90:140]
+    assert values[0, 522:530, 90:140] == pytest.approx(seamless, abs=0.01)
+    window = Window(491, 21, 50, 41)
     assert np.array_equal(
         raster.stored(read(raster, window)[0], window).values[0], frame[window.slices()], True
     )
 
 
-def test_a_change_of_green_reaches_each_colour_by_its_gain():
-    raster, _ = own(frame := mosaic(dict.fromkeys("RGB", BLURRED), "RGGB"))
+@pytest.mark.parametrize("name", ["Bayer", "X-Trans"])
+def test_a_change_of_green_reaches_each_colour_by_its_gain(name):
+    raster, _ = own(frame := mosaic(dict.fromkeys("RGB", BLURRED), name))
     window = Window(3, 4, 50, 60)
     stored = raster.stored(read(raster, window)[0] + 100, window).values[0]
-    gains = np.tile([[1, 0.65], [0.45, 1]], (25, 30))
+    gains = np.vectorize(GAINS.get)(sites(name, window[:2], window[2:]))
     assert stored - frame[window.slices()] == pytest.approx(100 * gains, rel=0.01)
     variance = on_own_pixels(open_raster(np.ones(frame.shape, "f4")), raster)
     assert read(variance, window)[0][0] == pytest.approx(gains**-2, rel=0.02)
@@ -124,22 +149,43 @@ def test_other_images_are_left_alone(name):
 
 
 def repeated(image, factors, cut=(0, 0)):
-    return image.repeat(factors[0], -2).repeat(factors[1], -1)[..., cut[0] :, cut[1] :]
+    """As a resampler does it: each pixel has the value that lies under its middle."""
+    rows, columns = (
+        ((np.arange(first, round(length * factor)) + 0.5) / factor).astype(int).clip(0, length - 1)
+        for length, factor, first in zip(image.shape[-2:], factors, cut, strict=True)
+    )
+    return image[..., rows[:, None], columns]
 
 
 @pytest.mark.parametrize(
-    ("factors", "cut"), [((2, 2), (0, 1)), ((3, 3), (2, 1)), ((1, 2), (0, 0)), ((30, 30), (7, 29))]
+    ("factors", "cut"),
+    [
+        ((2, 2), (0, 1)),
+        ((3, 3), (2, 1)),
+        ((1, 2), (0, 0)),
+        ((30, 30), (7, 29)),
+        ((1.5, 1.5), (0, 0)),
+        ((2, 2.5), (1, 1)),
+        ((1.2, 22 / 3), (0, 5)),
+    ],
 )
 def test_repeats_are_undone_at_any_factor_and_phase(tmp_path, factors, cut):
-    native = BLURRED[None, :40, :50].astype("u2")
+    native = BLURRED[None, :40, :48].astype("u2")
     export = repeated(native, factors, cut)
     place = grid(10, east=10 * cut[1], south=10 * cut[0])
     raster, codes = own(gdal_write(tmp_path / "a.tif", export, **place))
     assert codes == ["repeated-pixels"] and (read(raster)[0] == native).all()
-    assert raster.georeference.transform == (10 * factors[1], 0, 5e5, 0, -10 * factors[0], 4e6)
+    right = 10 * factors[1], 0, 5e5, 0, -10 * factors[0], 4e6
+    assert raster.georeference.transform == pytest.approx(right, abs=1e-6)
     window = Window(5, 7, 20, 31)
     stored = raster.stored(read(raster, raster.under(window))[0] + 1, window)
     assert (stored.values == export[:, *window.slices()] + 1).all()
+
+
+def test_a_factor_that_is_no_simple_fraction_holds_across_a_long_image():
+    native = np.tile(BLURRED[:60], 16)
+    raster, _ = own(repeated(native, (np.e / 2, np.pi / 2)))
+    assert (read(raster)[0][0, :60, :3072] == native).all()
 
 
 def test_a_repeated_array_pairs_with_its_mask_and_its_variance():
@@ -159,24 +205,15 @@ def test_a_reference_of_blocks_stays_on_the_blurred_images_grid():
 
 
 def test_what_cannot_be_undone_is_named():
-    assert own(BLURRED[:, (np.arange(288) / 1.5).astype(int)])[1] == ["nearest-neighbour"]
+    turned = ndimage.affine_transform(BLURRED, [[0.6, 0.02], [-0.02, 0.6]], 10, order=0)
+    assert own(turned)[1] == ["nearest-neighbour"]
+    others = np.tile(
+        [[1, 1, 0.4, 0.4], [1, 0.5, 0.4, 0.7], [0.6, 0.6, 1, 1], [0.6, 0.3, 1, 1]], (48, 48)
+    )
+    assert own(BLURRED * others)[1] == ["unknown-mosaic"]
     stack = np.stack([SHARP, repeated(BLURRED[::2, ::2], (2, 2))])
     assert own(stack)[1] == ["mixed-pixel-sizes"]
     assert estimated(stack, stack, sharp_band=1, band=2, size=9).layout.ratio == 2
-
-
-LONGER = {
-    "Quad Bayer": np.kron([[0, 1], [1, 2]], np.ones((2, 2), int)),
-    "X-Trans": [
-        list(map(int, row)) for row in ["110112", "112110", "201021", "112110", "110112", "021201"]
-    ],
-}
-
-
-@pytest.mark.parametrize("name", LONGER)
-def test_a_mosaic_of_longer_period_is_named(name):
-    gains = np.tile(np.take([0.45, 1, 0.65], LONGER[name]), (60, 60))
-    assert own((BLURRED * gains[:192, :192])[1:, 2:])[1] == ["unknown-mosaic"]
 
 
 METRES = {"crs": UTM, "transform": Affine(10, 0, 430_000, 0, -10, 6_650_000)}
@@ -199,6 +236,69 @@ def test_a_pair_in_degrees_is_known_by_its_sharp_image(tmp_path, resampling):
     )
     widths = estimated(*pair, size=11).bands[0].fwhm_metres
     assert widths == pytest.approx([23.55 * 1.3, 23.55 * 0.9], rel=0.05)
+
+
+def by_nearest(path, image, east, north, crs="EPSG:4326", step=8.983e-5):
+    """As Earth Engine exports it, or with no `step` as gdalwarp does."""
+    bounds = east, north - 10 * image.shape[0], east + 10 * image.shape[1], north
+    place, *sides = calculate_default_transform(
+        UTM, crs, *image.shape[::-1], *bounds, resolution=step
+    )
+    export, own = np.full((1, *sides[::-1]), np.nan), Affine(10, 0, east, 0, -10, north)
+    reproject(image[None], export, own, None, None, UTM, None, place, crs, dst_nodata=np.nan)
+    return gdal_write(path, export, crs=crs, transform=place)
+
+
+EXPORTS = {
+    "far north": (430_000, 6_650_000),
+    "tropics": (330_000, 2_200_000),
+    "the next zone's ground": (790_000, 5_000_000),
+    "Mercator": (630_000, 5_000_000, "EPSG:3857", 10),
+    "gdalwarp": (435_730, 4_179_460, "EPSG:4326", None),
+}
+
+
+@pytest.mark.parametrize("name", EXPORTS)
+def test_a_reprojection_by_nearest_neighbour_is_undone(tmp_path, name):
+    east, north = (place := EXPORTS[name])[:2]
+    raster, codes = own(by_nearest(tmp_path / "b.tif", BLURRED, *place))
+    assert codes == ["repeated-pixels"] and CRS.from_wkt(raster.georeference.crs) == UTM
+    width, _, x, _, height, y = raster.georeference.transform
+    corner = np.array([y - north, east - x]) / 10
+    assert (width, height) == (10, -10) and corner == pytest.approx(corner.round(), abs=0.06)
+    values, valid = read(raster, Window(*corner.round().astype(int) + 4, 184, 184))
+    assert valid.all() and (values[0] == BLURRED[4:-4, 4:-4]).mean() > 0.8
+    assert (values[0] - BLURRED[4:-4, 4:-4]).std() < 0.02 * BLURRED.std()
+
+
+@pytest.mark.parametrize("name", ["far north", "gdalwarp"])
+def test_a_pair_in_degrees_by_nearest_neighbour_keeps_its_widths(tmp_path, name):
+    images = {"s.tif": SHARP, "b.tif": BLURRED}
+    sharp, blurred = (by_nearest(tmp_path / n, a, *EXPORTS[name]) for n, a in images.items())
+    right = 10 * np.array(estimated(SHARP, BLURRED, size=9).bands[0].fwhm)
+    ones = np.ones(open_raster(blurred).shape)
+    for options in ({}, {"ratio": 1, "mask": ones, "variance": 4 * ones}):
+        fit = estimated(sharp, blurred, size=9, **options)
+        assert fit.bands[0].fwhm_metres == pytest.approx(right, rel=0.04)
+    given, truth = (read(open_raster(path))[0][0] for path in (blurred, sharp))
+    assert np.nanstd(blurid.deblur(blurred, KERNEL) - truth) < 0.85 * np.nanstd(given - truth)
+
+
+def test_rare_repeats_are_found_among_few_levels(tmp_path):
+    levels = (BLURRED / 25).round()
+    for image in (
+        by_nearest(tmp_path / "a.tif", levels, *EXPORTS["tropics"]),
+        repeated(levels, (1.052, 1.13)),
+    ):
+        assert own(image)[1] == ["repeated-pixels"]
+
+
+def test_many_dropped_lines_are_named_unless_the_reference_has_them(tmp_path):
+    blurred = by_nearest(tmp_path / "b.tif", BLURRED, 430_000, 6_650_000, step=None)
+    assert own(blurred)[1] == ["repeated-pixels", "dropped-lines"]
+    fit = estimated(gdal_write(tmp_path / "s.tif", SHARP[None], **METRES), blurred, size=9)
+    assert [each.code for each in fit.diagnostics] == ["repeated-pixels"]
+    assert fit.bands[0].fwhm == pytest.approx(estimated(SHARP, BLURRED, size=9).bands[0].fwhm, 0.01)
 
 
 def test_an_export_in_degrees_gives_its_widths_in_metres(tmp_path):
@@ -224,3 +324,11 @@ def test_a_real_export_at_half_its_pixel_size(real_data):
     assert codes == ["repeated-pixels"]
     assert raster.georeference.transform[0] == pytest.approx(2, rel=0.01)
     assert own(real_data / "spacenet/pan1.tif")[1] == []
+
+
+def test_the_two_greens_of_a_real_photograph_stay_level(real_data):
+    picture = np.asarray(Image.open(real_data / "photo_pairs/NikonD5500_001H.PNG"), float)
+    sharp = dict(zip("RGB", np.moveaxis(picture[200:584, 300:684], 2, 0), strict=True))
+    raster, _ = own(mosaic({c: convolve(p, KERNEL, noise=0.3) for c, p in sharp.items()}))
+    greens = raster._colours[0].pattern.colours % 2 == 1
+    assert raster.colourful and raster._colours[0].gains[greens] == pytest.approx(1, abs=0.002)

@@ -12,7 +12,8 @@ from blurid.rasters.locations import Bundle
 from blurid.rasters.mask_kinds import CLOUDS, named_in
 from blurid.rasters.products.colours import sensor_of
 from blurid.rasters.products.product import B8A, Band, Product, Quality, only_one
-from blurid.rasters.sampling.repeats import find_repeats
+from blurid.rasters.sampling.exports import find_repeats
+from blurid.rasters.sampling.repeats import unrepeated
 
 _COLOUR = (
     r"coastal|blue|green|yellow|red|red[_ -]?edge\d?|nir\d*|[sl]wir\d*|cirrus|pan|panchromatic"
@@ -89,11 +90,11 @@ def _numbered(names: Iterable[str]) -> dict[str, int]:
 def _pixel_size(raster: Raster) -> tuple[float, str]:
     """The height of its own pixels, and the unit of that. Exports often repeat the larger ones."""
     repeats = None if raster.costly else find_repeats(raster, 0)
-    step = repeats.lattices[0].step if repeats else 1
-    if raster.georeference is None:
-        return step / raster.shape[0], ""
+    own = unrepeated(raster, repeats) if repeats else raster
+    if own.georeference is None:
+        return float(f"{repeats.lattices[0].step if repeats else 1:.3g}") / raster.shape[0], ""
     from blurid.rasters.grids import pixel_size  # It imports rasterio.
 
-    metres = pixel_size(raster.extent, raster.georeference)
-    height = metres[0] if metres else abs(complex(*raster.georeference.transform[1::3]))
-    return float(f"{step * height:.4g}"), "m" if metres else "units"
+    metres = pixel_size(own.extent, own.georeference)
+    height = metres[0] if metres else abs(complex(*own.georeference.transform[1::3]))
+    return float(f"{height:.4g}"), "m" if metres else "units"

@@ -5,9 +5,10 @@ from itertools import islice
 
 from blurid.rasters.base import Raster, Window
 from blurid.rasters.sampling import carriers
-from blurid.rasters.sampling.degrees import Squared, in_degrees, surplus
-from blurid.rasters.sampling.recovered import Recovered, Regridded, probes
-from blurid.rasters.sampling.repeats import Lattice, Unrepeated, find_repeats
+from blurid.rasters.sampling.degrees import Squared, surplus
+from blurid.rasters.sampling.exports import Repeats, find_repeats
+from blurid.rasters.sampling.recovered import Recovered, Regridded, in_degrees, probes
+from blurid.rasters.sampling.repeats import Reprojected, Unrepeated, unrepeated
 from blurid.runtime.diagnostics import warn
 from blurid.runtime.errors import listing
 
@@ -22,7 +23,7 @@ __all__ = [
 ]
 
 _PROBE = 96
-_UNREPEATED = Lattice(), Lattice()
+_FEW_DROPPED = 0.15  # Up to this share, the widths of real scenes stayed within 3%.
 
 
 def own_pixels(raster: Raster, bands: Sequence[int] | None = None) -> Raster:
@@ -36,14 +37,20 @@ def own_pair(
     sharp: Raster, sharp_bands: Sequence[int], blurred: Raster, bands: Sequence[int]
 ) -> tuple[Raster, Raster]:
     """`own_pixels` for a pair. In degrees, both images are resampled alike, or neither is."""
-    reference = sharp, sharp_bands[0]
-    blurred = _unrepeated(blurred, bands) or _squared(blurred, bands, reference) or blurred
-    if isinstance(blurred, Squared) and in_degrees(sharp):
-        return Squared(sharp, blurred.factor), blurred
-    if not isinstance(blurred, Recovered):
-        blurred = _demosaiced(blurred, bands, paired=True) or blurred
-    own = _unrepeated(sharp, sharp_bands) or _demosaiced(sharp, sharp_bands, paired=True)
-    return own or sharp, blurred
+    fine = _unrepeated(sharp, sharp_bands)
+    same_grid = (sharp.shape, sharp.georeference) == (blurred.shape, blurred.georeference)
+    like = fine.repeats if fine and same_grid else None
+    coarse = (
+        # Against a whole reference, the pixels that an export dropped need no guess.
+        _unrepeated(blurred, bands, like, fill=isinstance(fine, Reprojected))
+        or _squared(blurred, bands, (fine or sharp, sharp_bands[0]))
+        or _demosaiced(blurred, bands, paired=True)
+    )
+    if isinstance(coarse, Squared) and in_degrees(sharp) and not fine:
+        return Squared(sharp, coarse.factor), coarse
+    return fine or _demosaiced(
+        sharp, sharp_bands, paired=True, other=coarse
+    ) or sharp, coarse or blurred
 
 
 def as_given(raster: Raster) -> Raster:
@@ -61,18 +68,22 @@ def on_own_pixels(variance: Raster, raster: Raster) -> Raster:
     return raster.variance(variance) if isinstance(raster, Recovered) else variance
 
 
-def _unrepeated(raster: Raster, bands: Sequence[int]) -> Raster | None:
-    found = {band: repeats for band in bands if (repeats := find_repeats(raster, band))}
+def _unrepeated(
+    raster: Raster, bands: Sequence[int], like: Repeats | None = None, *, fill: bool = True
+) -> Unrepeated | None:
+    found = {}
+    for band in bands:
+        if (repeats := find_repeats(raster, band, like)) is not None:
+            found[band], like = repeats, repeats or like
     if any(repeats.ragged for repeats in found.values()):
         warn(
             "nearest-neighbour",
             f"{raster.name} was resampled by nearest neighbour, so some of its pixels are repeated "
             "and its blur is not the sensor's; export it on its own grid, or with Lanczos",
         )
-    repeated = [band for band in found if found[band].lattices != _UNREPEATED]
-    if not repeated:
+    if not (repeated := [band for band in found if found[band]]):
         return None
-    if len({repeats.lattices for repeats in found.values()}) > 1:
+    if len(set(found.values())) > 1:
         names = raster.band_names or [str(raster.number(n)) for n in range(raster.bands)]
         warn(
             "mixed-pixel-sizes",
@@ -80,13 +91,20 @@ def _unrepeated(raster: Raster, bands: Sequence[int]) -> Raster | None:
             "whose results are not the sensor's; take one pixel size at a time with --band",
         )
         return None
-    down, across = lattices = found[repeated[0]].lattices
-    warn(
-        "repeated-pixels",
-        f"{raster.name} repeats each of its own pixels {down.step} x {across.step} times, so "
-        "kernels and figures are in those larger pixels",
-    )
-    return Unrepeated(raster, lattices)
+    (down, across), plane, *_ = repeats = found[repeated[0]]
+    how = f"repeats each of its own pixels {down.step:.4g} x {across.step:.4g} times"
+    if plane:
+        how = f"was reprojected by nearest neighbour from pixels of {down.step:.4g} m"
+    warn("repeated-pixels", f"{raster.name} {how}, so kernels and figures are in those pixels")
+    own = unrepeated(raster, repeats, fill=fill)
+    if fill and isinstance(own, Reprojected) and (share := own.dropped()) > _FEW_DROPPED:
+        warn(
+            "dropped-lines",
+            f"the export of {raster.name} dropped {share:.0%} of its lines, which are "
+            "interpolated, so the blur across them is far less sure than its error bar; export "
+            "it on its own grid, or with smaller pixels",
+        )
+    return own
 
 
 def _squared(
@@ -102,34 +120,37 @@ def _squared(
     return Squared(raster, factor)
 
 
-def _demosaiced(raster: Raster, bands: Sequence[int], *, paired: bool = False) -> Raster | None:
+def _demosaiced(
+    raster: Raster, bands: Sequence[int], *, paired: bool = False, other: Raster | None = None
+) -> Raster | None:
     if raster.rgb:
         return None
     sample = islice(probes(raster, bands[0], _PROBE), 1 if raster.costly else None)
-    planes = [plane[1:] for plane in sample]
-    if period := carriers.longer_period(planes):
-        warn(
-            "unknown-mosaic",
-            f"{raster.name} has a pattern of {period} x {period} pixels, as a raw X-Trans or Quad "
-            "Bayer frame has, which passes for detail and spoils the result; demosaic it first, "
-            "with no sharpening",
-        )
+    pattern = carriers.find_pattern(plane[1:] for plane in sample)
+    if pattern is None and "BAYERPAT=" not in raster.annotations.fits_header:
         return None
-    if "BAYERPAT=" not in raster.annotations.fits_header:
-        power = carriers.spectrum(planes)
-        if power is None or not carriers.is_mosaic(power):
-            return None
+    pattern = pattern or carriers.BAYER
     from blurid.rasters.sampling.mosaics import Demosaiced, colours_of  # It imports SciPy.
 
-    colours = {band: found for band in bands if (found := colours_of(raster, band, paired=paired))}
+    known = {"paired": paired, "colourful": isinstance(other, Demosaiced) and other.colourful}
+    colours = {n: found for n in bands if (found := colours_of(raster, n, pattern, **known))}
     if not colours:
+        if pattern is not carriers.BAYER:
+            warn(
+                "unknown-mosaic",
+                f"{raster.name} has a pattern of {pattern.period} x {pattern.period} pixels that "
+                "is of no known colour mosaic, and passes for detail; if it is a raw frame, "
+                "demosaic it first, with no sharpening",
+            )
         return None
-    if any(each.filters for each in colours.values()):
+    if all(each.is_drawn for each in colours.values()):
+        return None
+    if (own := Demosaiced(raster, colours)).colourful:
         outcome = (
             "its green image is interpolated; figures are in sensor pixels, and in so colourful a "
-            "scene the MTF near Nyquist is less sure than its error bar"
+            "scene they are less sure than their error bars, above all near Nyquist"
         )
     else:
         outcome = "its colours are balanced; figures are in sensor pixels"
-    warn("colour-mosaic", f"{raster.name} is a raw colour mosaic (Bayer), so {outcome}")
-    return Demosaiced(raster, colours)
+    warn("colour-mosaic", f"{raster.name} is a raw colour mosaic ({pattern.name}), so {outcome}")
+    return own

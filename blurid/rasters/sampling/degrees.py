@@ -11,18 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from blurid.rasters.base import Annotations, Georeference, Patch, Raster, Window
-from blurid.rasters.sampling.carriers import ACROSS, DOWN, spectrum
-from blurid.rasters.sampling.recovered import Regridded, probes
-from blurid.rasters.sampling.repeats import find_repeats
+from blurid.rasters.sampling.carriers import frequencies, spectrum
+from blurid.rasters.sampling.exports import find_repeats
+from blurid.rasters.sampling.recovered import Regridded, in_degrees, probes
 
 _PROBE = 96
 _LEAST_FACTOR = 1.15  # Nearer the equator, too few frequencies are empty to tell or to matter.
 _EMPTY = 0.4  # Beyond Nyquist every resampler leaves less of the power than this.
 _LOBES = 3
-
-
-def in_degrees(raster: Raster) -> bool:
-    return bool(raster.georeference and (raster.georeference.crs or "").startswith("GEOG"))
 
 
 def surplus(raster: Raster, band: int, reference: tuple[Raster, int] | None = None) -> float | None:
@@ -35,12 +31,13 @@ def surplus(raster: Raster, band: int, reference: tuple[Raster, int] | None = No
         finest = stored[0] if surplus(*reference) else min(stored)
         if finest > _LEAST_FACTOR * size[1]:
             return factor
-    if (repeats := find_repeats(raster, band)) and repeats.ragged:
+    if (repeats := find_repeats(raster, band)) is not None and repeats.ragged:
         return factor
     if (power := spectrum(plane[1:] for plane in probes(raster, band, _PROBE))) is None:
         return None
     # Unlike a blur, a resampler also takes the noise away, which is what fills the highest rows.
-    beyond, within, high = abs(ACROSS) > 0.55 / factor, abs(ACROSS) < 0.3 / factor, abs(DOWN) > 0.35
+    down, across = map(abs, frequencies())
+    beyond, within, high = across > 0.55 / factor, across < 0.3 / factor, down > 0.35
     no_noise = power[beyond & high].mean() < _EMPTY * power[within & high].mean()
     return factor if no_noise and power[beyond].mean() < _EMPTY * power[beyond.T].mean() else None
 

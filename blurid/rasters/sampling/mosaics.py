@@ -9,16 +9,19 @@ from scipy import ndimage
 
 from blurid.rasters.base import Patch, Raster, View, Window
 from blurid.rasters.cache import Cached
+from blurid.rasters.sampling.carriers import Pattern
 from blurid.rasters.sampling.demosaicing import REACH, Colours, filled, tiled
 from blurid.rasters.sampling.recovered import Recovered, probes
 
 _PROBE = 256
-_CELL = (512, 512)
+_CELL = (528, 528)  # A whole number of any pattern's periods.
 
 
-def colours_of(raster: Raster, band: int, *, paired: bool) -> Colours | None:
-    planes = [(filled(values, valid), valid) for _, values, valid in probes(raster, band, _PROBE)]
-    return Colours.of(planes, paired=paired)
+def colours_of(raster: Raster, band: int, pattern: Pattern, **known: bool) -> Colours | None:
+    sites = np.arange(pattern.colours.size).reshape(pattern.colours.shape)
+    sample = probes(raster, band, _PROBE, pattern.period)
+    planes = [(filled(values, valid, sites), valid) for _, values, valid in sample]
+    return Colours.of(planes, pattern, **known)
 
 
 class Demosaiced(Recovered):
@@ -29,6 +32,7 @@ class Demosaiced(Recovered):
         self._colours, self._green = colours, Cached(_Green(source, colours), _CELL)
         self.dtype, self.chunk = self._green.dtype, self._green.chunk
         self.nodata, self.masked = None, self._green.masked
+        self.colourful = any(each.filters for each in colours.values())
 
     def stored(self, values: NDArray[Any], window: Window) -> Patch:
         """Every colour changes as green does, so the differences between them stay as they are."""
@@ -53,7 +57,7 @@ class Demosaiced(Recovered):
 
 
 class _Green(View):
-    """For windows that start at even pixels."""
+    """For windows that start where a period of the pattern does."""
 
     def __init__(self, source: Raster, colours: Mapping[int, Colours]) -> None:
         super().__init__(source)
@@ -74,8 +78,11 @@ class _Green(View):
         result = values[:, *window.slices(inside)].astype(self.dtype)
         for n, band in enumerate(bands):
             if colours := self._colours.get(band):
-                # A reflection about the last pixel keeps the pattern.
-                mosaic = np.pad(filled(values[n], usable[n]), margins, "reflect")
+                # Beyond the border is a reflection, wherever that has the right colour.
+                sites = tiled(colours.pattern.colours, area[2:])
+                mirrored = values[n], usable[n], sites[inside.slices(area)]
+                pixels, known, seen = (np.pad(each, margins, "reflect") for each in mirrored)
+                mosaic = filled(pixels, known & (seen == sites), colours.pattern.colours)
                 result[n] = colours.green(mosaic)[window.slices(area)]
                 if colours.filters and valid is not None:
                     usable[n] = ndimage.binary_erosion(valid[n], border_value=True)
@@ -93,6 +100,6 @@ class _Variance(View):
 
 
 def _gains(colours: Mapping[int, Colours], window: Window, bands: Sequence[int]) -> NDArray[Any]:
-    sites = [colours[band].gains if band in colours else np.ones(4) for band in bands]
-    moved = (np.roll(each.reshape(2, 2), window[:2], (0, 1)) for each in sites)
+    sites = [colours[band].gains if band in colours else np.ones((1, 1)) for band in bands]
+    moved = (np.roll(each, (-window.top, -window.left), (0, 1)) for each in sites)
     return np.array([tiled(each, window[2:]) for each in moved])

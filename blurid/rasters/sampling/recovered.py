@@ -37,13 +37,22 @@ class Regridded(Recovered):
         """Where these pixels lie, if the source's lie on `stored`."""
 
 
-def probes(raster: Raster, band: int, side: int) -> Iterator[Plane]:
-    """Up to three by three windows that start at even pixels, the middle one first."""
+def in_degrees(raster: Raster) -> bool:
+    return bool(raster.georeference and (raster.georeference.crs or "").startswith("GEOG"))
+
+
+def probes(
+    raster: Raster, band: int, side: int, period: int = 2, shrink: int = 1
+) -> Iterator[Plane]:
+    """Up to three by three windows that start at multiples of `period`, the middle one first.
+
+    They lie a third of the image apart, or `shrink` times closer.
+    """
     starts = []
     for length in raster.shape:
         middle = max(length - side, 0) // 2
-        reach = max(length // 3, side) if length >= 3 * side else 0
-        starts.append(dict.fromkeys((middle + n * reach) // 2 * 2 for n in (0, -1, 1)))
+        reach = max(length // (3 * shrink), side) if length >= 3 * side else 0
+        starts.append(dict.fromkeys((middle + n * reach) // period * period for n in (0, -1, 1)))
     for top in starts[0]:
         for left in starts[1]:
             window = Window(top, left, side, side).overlap(raster.extent)
