@@ -23,6 +23,33 @@ def test_the_whole_curve_of_one_edge_is_right_and_nothing_is_doubted(optics, deg
     assert (codes(fit), fit.bands[0].edges.target) == (["axis-assumed"], True)
 
 
+@pytest.mark.parametrize(
+    "lit",
+    [
+        lambda scene, x: (scene + 0.3) * (1 + 0.12 * x) - 0.3,
+        lambda scene, x: (scene + 0.3) * (1 - 0.3 * (x - 0.15) ** 2) - 0.3,
+        lambda scene, x: scene + 5 - 0.08 * x,
+    ],
+    ids=["slope", "vignetting", "stray light on a pedestal"],
+)
+def test_uneven_light_is_no_halo_and_hides_none(lit):
+    optics = haloed(SKEWED, 0.1, 8)
+    scene = lit(straight(optics, 5, shape=(100, 128)), np.linspace(-0.5, 0.5, 128))
+    fit = measure(exposed(scene, 300, 0))
+    assert mtf_misses(fit, optics, 5).max() < 0.012
+    assert codes(fit) == ["axis-assumed"]
+
+
+@pytest.mark.parametrize(("halo", "most"), [(0, 0.01), (0.1, 0.06)])
+def test_in_a_small_picture_a_slope_is_taken_off_or_counted_in_the_errors(halo, most):
+    optics = haloed(SKEWED, halo, 8)
+    scene = (straight(optics, 5, shape=(64, 64)) + 0.3) * np.linspace(0.95, 1.05, 64)
+    fit = measure(exposed(scene, 300, 0))
+    misses, errors = mtf_misses(fit, optics, 5), np.array(fit.bands[0].standard_errors.mtf[1])
+    assert misses.max() < most
+    assert np.all(misses[1:] < 2.5 * errors[1:])
+
+
 def test_the_errors_cover_a_halo_that_the_picture_is_too_small_for():
     optics = haloed(sensor((0.6, 0.6)), 0.1, 10)
     fit = measure(exposed(straight(optics, 5, shape=(60, 30)), 300, 0))

@@ -7,6 +7,7 @@ from scipy.signal import find_peaks
 
 from blurid.result.quality import Array
 from blurid.runtime.errors import quiet
+from blurid.single_image.drawn.shading import shading_of
 from blurid.single_image.drawn.strips import Strip
 from blurid.single_image.drawn.tracing import Segment, sampled
 from blurid.single_image.image import Image
@@ -51,18 +52,13 @@ def cleared(image: Image, segment: Segment, sigma: float, width: float | None) -
     kept = ndimage.map_coordinates(clear, nearest, order=0) & np.isfinite(pixels.ravel())
     variances = image.variances(window)[0].ravel()
     kept &= np.isfinite(variances)
-    # Levels are taken about their mean, or a large pedestal would cost digits.
-    values = pixels.ravel()[kept] - pixels.ravel()[kept].mean()
+    values, (along, across), shading = pixels.ravel()[kept], places[:, kept], 0.0
+    if width is None:
+        light, shading = shading_of(values, along, across, reach, 3 * blur)
+        values = values - light
+    values = values - values.mean()  # A large pedestal would cost digits.
     return Strip(
-        segment,
-        places[0, kept],
-        places[1, kept],
-        values,
-        variances[kept],
-        reach,
-        texture,
-        height,
-        width,
+        segment, along, across, values, variances[kept], reach, texture, height, width, shading
     )
 
 

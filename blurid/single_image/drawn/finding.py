@@ -30,8 +30,10 @@ _RESOLVING = 0.6  # The σ of such a lens. The tails of a wider blur reach as mu
 _MAIN, _MIXED = 10, 8  # The deviations that are principal components, and draws from the rest.
 
 
-def finding_of(drawn: Drawn, size: tuple[int, int] | None, **facts: Any) -> Finding:
-    """`size` is in pixels, and `facts` are the finding's other fields."""
+def finding_of(
+    drawn: Drawn, size: tuple[int, int] | None, shading: float = 0.0, **facts: Any
+) -> Finding:
+    """`size` is in pixels, `shading` is as a strip's, and `facts` are the other fields."""
     basis, weights = drawn.basis, drawn.weights
     side = 2 * RATIO * int(np.ceil(1.2 * basis.reach)) + 1
     centre, slopes = _centre(drawn)
@@ -67,7 +69,8 @@ def finding_of(drawn: Drawn, size: tuple[int, int] | None, **facts: Any) -> Find
         warnings=[CRAMPED] * bool(cramped) + [_UNSETTLED] * (not drawn.converged) + warnings,
         **facts,
     )
-    return with_unseen(finding, basis.reach / max(basis.core / _RESOLVING, 1), float(unseen))
+    reach = basis.reach / max(basis.core / _RESOLVING, 1)
+    return with_unseen(finding, reach, max(float(unseen), shading))
 
 
 def with_unseen(finding: Finding, reach: float, hinted: float = 0.0) -> Finding:

@@ -7,7 +7,7 @@ from itertools import chain
 
 import numpy as np
 
-from blurid.result.assembly import normalised, standard_error
+from blurid.result.assembly import standard_error
 from blurid.result.features import Feature, Profile
 from blurid.result.measurement import Edges
 from blurid.result.quality import FREQUENCIES, Array
@@ -29,7 +29,7 @@ LEAST_SLANT = np.radians(1.5)
 _LEAST_COSINE = np.cos(np.radians(35))  # Between an axis and the normal of an edge showing it.
 _PARALLEL = np.cos(np.radians(25))
 _WITHIN = 2.0  # Standard errors.
-_HALOS, _CROSSOVER = 0.25, 0.2  # In cycles per pixel. A difference above the first is in the core.
+_CROSSOVER = (0.15, 0.35)  # In cycles per pixel. Halos lie below it, and the core above.
 _MOST_SCATTER = 0.1
 
 
@@ -100,6 +100,7 @@ def measure_strips(
     finding = finding_of(
         drawn,
         settings.size,
+        float(np.linalg.norm([strip.shading for strip in strips]) / len(strips)),
         method=f"{kind}s",
         warnings=[*warnings, *assumptions(edges.assumed, kind)],
         edges=edges,
@@ -113,24 +114,23 @@ def measure_strips(
 
 
 def _plainer(finding: Finding, first: Array, strips: Sequence[Strip]) -> Array:
-    """The `first` kernel above the last frequency at which the strips contradict it.
+    """The kernel with the core of the `first`, unless the strips contradict that.
 
-    Its few terms take in less noise than the hundreds that found nothing to add there.
+    Its few terms take in less noise than the hundreds that found nothing to add. It saw no halo,
+    so it is scaled to the light that the core really has.
     """
-    own, moves = finding.kernel, finding.deviations
-    plain, last = normalised(framed(first, own.shape)), -_CROSSOVER
+    own, plain = finding.kernel, framed(first, finding.kernel.shape)
+    moves = finding.deviations[:-1]  # The last is of unseen light, which would scale both alike.
     tried = np.r_[[plain, own], own + moves, own - moves]
-    for normal in np.unique(np.array([strip.facing for strip in strips]), axis=0):
-        mtfs: Array = np.abs(transfer_across(tried, normal, FREQUENCIES[1:] / finding.ratio))
-        differs = abs(mtfs[0] - mtfs[1]) > _WITHIN * standard_error(mtfs[1:])
-        last = FREQUENCIES[1:][differs].max(initial=last)
-    if last > _HALOS:
+    cycles = FREQUENCIES[FREQUENCIES > _CROSSOVER[0]]
+    normals = np.unique(np.array([strip.facing for strip in strips]), axis=0)
+    mtfs = np.hstack([abs(transfer_across(tried, n, cycles / finding.ratio)) for n in normals])
+    gain = mtfs[0] @ mtfs[1] / (mtfs[0] @ mtfs[0])
+    if (abs(gain * mtfs[0] - mtfs[1]) > _WITHIN * standard_error(mtfs[1:])).any():
         return own
     down, across = (np.fft.fftfreq(side, 1 / finding.ratio) for side in own.shape)
-    share = ((np.hypot(down[:, None], across) - last) / _CROSSOVER).clip(0, 1)
-    return np.asarray(
-        own + np.fft.ifft2(np.fft.fft2(plain - own) * np.sin(np.pi / 2 * share) ** 2).real
-    )
+    share = np.sin(np.interp(np.hypot(down[:, None], across), _CROSSOVER, [0, np.pi / 2])) ** 2
+    return np.asarray(own + np.fft.ifft2(np.fft.fft2(gain * plain - own) * share).real)
 
 
 def _share_directions(strips: Sequence[Strip]) -> None:

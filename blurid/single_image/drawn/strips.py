@@ -43,6 +43,8 @@ class Strip:
     """Of the edge or the line, roughly."""
     width: float | None = None
     """Of a line. An edge has none."""
+    shading: float = 0.0
+    """The share of an edge's step that uneven light leaves in doubt."""
     free_width: bool = False
     facing: Array | None = None
     """The direction in which it is taken to show the kernel, if not its own normal."""

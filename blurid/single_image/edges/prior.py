@@ -1,9 +1,9 @@
 """What a sensor's kernel is likely to be, and the weights that the edges give by Bayes' rule.
 
-A sensor is near one of a catalogue: a Gaussian, perhaps over the pixel's square, perhaps sharpened
-by a small filter. It departs from that by terms of unknown size. Every entry and every size is
-weighed by how well it explains the edges. So a noisy edge leans on the catalogue, and clear edges
-can show any shape.
+A sensor is near one of a catalogue: a Gaussian, perhaps over the pixel's square, or the diffraction
+of a round aperture over that square, and each perhaps sharpened by a small filter. It departs from
+that by terms of unknown size. Every entry and every size is weighed by how well it explains the
+edges. So a noisy edge leans on the catalogue, and clear edges can show any shape.
 """
 
 from functools import cache
@@ -17,6 +17,7 @@ from blurid.result.quality import Array
 from blurid.single_image.edges.shape import HARMONIC, ORDER, SCALE, SINE, Shape, spectra
 
 _ZOOMS = np.geomspace(0.3, 2.2, 56)  # Of an entry's Gaussian, over the shape's.
+_CUTOFF = 3.0  # In radians per σ, of the aperture that is about as wide as a Gaussian.
 _BOOSTS = np.geomspace(1.12, 5, 16) - 1  # What sharpening adds to the finest detail.
 _UNSHARP_SIGMAS = (0.7, 1.0, 1.5)
 _FILTER_SHARES = (1 / 6, 1 / 6, 1 / 6, 1 / 2)  # Of those unsharp masks, and of the Laplacian.
@@ -87,7 +88,10 @@ def _catalogue(shape: Shape) -> tuple[Array, Array]:
     rates, core, projection = _lattice()
     frequencies = rates @ np.linalg.inv(shape.root) / (2 * np.pi)
     lenses = core ** (_ZOOMS[:, None] ** 2)
-    plain = np.concatenate([lenses, lenses * np.sinc(frequencies).prod(1)])
+    passed = (_ZOOMS[:, None] * np.hypot(*rates.T) / _CUTOFF).clip(max=1)
+    apertures = 2 / np.pi * (np.arccos(passed) - passed * np.sqrt(1 - passed**2))
+    pixel = np.sinc(frequencies).prod(1)
+    plain = np.concatenate([lenses, lenses * pixel, apertures * pixel])
     details = [1 - np.exp(-2 * ((np.pi * s * frequencies) ** 2).sum(1)) for s in _UNSHARP_SIGMAS]
     details.append((np.sin(np.pi * frequencies) ** 2).sum(1))  # The Laplacian of five pixels.
 
@@ -96,7 +100,7 @@ def _catalogue(shape: Shape) -> tuple[Array, Array]:
     sharpened = (blunt + np.multiply.outer(_BOOSTS, added)).reshape(-1, len(ORDER))
     shares = np.r_[1, np.tile(_FILTER_SHARES, len(_BOOSTS)) / len(_BOOSTS)]
     # Variances add, so the odds are even in the variance.
-    odds = np.log(np.outer(shares, np.tile(_ZOOMS**2, 2))).ravel()
+    odds = np.log(np.outer(shares, np.tile(_ZOOMS**2, 3))).ravel()
     return np.concatenate([blunt, sharpened]), odds
 
 
