@@ -23,7 +23,7 @@ FREQUENCIES = np.arange(26) / 50
 PER_SIGMA = math.sqrt(8 * math.log(2))
 """The FWHM of a Gaussian over its standard deviation."""
 
-_UPSAMPLING = 32
+_SAMPLES_PER_PIXEL, _LEAST_UPSAMPLING = 32, 8
 _INCH = 0.0254
 
 
@@ -82,8 +82,9 @@ def _along(line: Array, ratio: int, reference: Transfer) -> dict[str, Any]:
     if absolute:
         spectrum = _continued(spectrum, length, centroid[..., None])
         spectrum *= reference(np.arange(spectrum.shape[-1]) / length)
-    fine = np.fft.irfft(spectrum, length * _UPSAMPLING)
-    pixel = ratio * _UPSAMPLING
+    upsampling = max(_SAMPLES_PER_PIXEL // ratio, _LEAST_UPSAMPLING)
+    fine = np.fft.irfft(spectrum, length * upsampling)
+    pixel = ratio * upsampling
 
     half = fine.max(-1, keepdims=True) / 2
     width = fine.shape[-1] - 1 - _first_reach(fine[..., ::-1], half) - _first_reach(fine, half)

@@ -7,7 +7,7 @@ from support import error
 import blurid
 from blurid.cli.summary import summarise
 from experiments.edges.scenes import sensor
-from experiments.edges.skies import seeing, star_field
+from experiments.edges.skies import nebula, seeing, star_field
 
 SEEING = seeing(3, 3, 1.25, 30)
 COMA = sensor((0.8, 0.6), 0.3, (0.3, 1.2, -1.6))
@@ -87,6 +87,14 @@ def test_a_grid_follows_the_blur():
     ((left, right),) = measure(image, method="stars", grid="1x2").bands[0].cells
     assert_near(left, COMA, width=0.02)
     assert_near(right, other, width=0.02)
+
+
+@pytest.mark.parametrize("fronts", [False, True], ids=["clouds", "fronts"])
+def test_auto_takes_the_stars_on_a_bright_nebula(fronts):
+    glow = np.random.default_rng(0).poisson(1500 * nebula(SEEING, 0, 192, fronts=fronts))
+    fit = measure(star_field(SEEING, 0, 20, 192).image + glow)
+    assert (fit.bands[0].method, fit.warnings) == ("stars", [])
+    assert_near(fit.bands[0], SEEING, width=0.015, mtf=0.005)
 
 
 def test_one_star_may_be_a_galaxy():

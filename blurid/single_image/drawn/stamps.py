@@ -1,7 +1,6 @@
 """Points as references: a square of pixels about each, with its own place, flux and sky."""
 
 from dataclasses import dataclass, field
-from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from blurid.single_image.drawn.fit import Equations, inverse
 from blurid.single_image.drawn.noise import Drawing
 
 _STEPS = 2
+_TAILS = 7.5  # In σ. A Gaussian is under 1e-12 of its peak there.
 
 
 @dataclass
@@ -86,15 +86,26 @@ def _gram(basis: Basis, down: Array, across: Array, weights: Array) -> Array:
     """
     gram = np.empty((len(basis), len(basis)))
     lattices = [np.flatnonzero(basis.levels == level) for level in np.unique(basis.levels)]
-    for pair in combinations_with_replacement(lattices, 2):
-        (a, b), (c, d) = ((basis.down[terms], basis.across[terms]) for terms in pair)
-        one, other = np.s_[a.min() : a.max() + 1], np.s_[c.min() : c.max() + 1]
-        rows, columns = (
-            (each[..., one, None] * each[..., None, other]).reshape(*each.shape[:2], -1)
-            for each in (down, across)
-        )
-        sums = np.tensordot(rows, weights @ columns, ((0, 1), (0, 1)))
-        stride, start = np.ptp(c) + 1, one.start * (np.ptp(c) + 1) + other.start
-        block = sums[a[:, None] * stride + c - start, b[:, None] * stride + d - start]
-        gram[np.ix_(*pair)], gram[np.ix_(*pair[::-1])] = block, block.T
+    for n, terms in enumerate(lattices):
+        a, b = basis.down[terms], basis.across[terms]
+        one = np.s_[a.min() : a.max() + 1]
+        # A fine lattice covers only the middle of a stamp.
+        reach = abs(basis.places[one]).max() + _TAILS * basis.sigmas[one].max() + 1
+        margin = max(int(weights.shape[1] / 2 - reach), 0)
+        near = np.s_[margin : weights.shape[1] - margin]
+        inner = weights[:, near, near]
+        for others in lattices[n:]:
+            c, d = basis.down[others], basis.across[others]
+            other = np.s_[c.min() : c.max() + 1]
+            rows, columns = (
+                (each[:, near, one, None] * each[:, near, None, other]).reshape(
+                    *inner.shape[:2], -1
+                )
+                for each in (down, across)
+            )
+            sums = np.tensordot(rows, inner @ columns, ((0, 1), (0, 1)))
+            stride, start = np.ptp(c) + 1, one.start * (np.ptp(c) + 1) + other.start
+            block = sums[a[:, None] * stride + c - start, b[:, None] * stride + d - start]
+            places = np.s_[terms[0] : terms[-1] + 1], np.s_[others[0] : others[-1] + 1]
+            gram[places], gram[places[::-1]] = block, block.T
     return gram

@@ -14,7 +14,7 @@ from blurid.result.quality import FREQUENCIES, Array
 from blurid.result.shape import angle_of, spread_across, transfer_across
 from blurid.result.wording import AXES
 from blurid.runtime.diagnostics import Diagnostic
-from blurid.single_image.drawn.basis import Basis
+from blurid.single_image.drawn.basis import RATIO, Basis
 from blurid.single_image.drawn.finding import finding_of
 from blurid.single_image.drawn.fit import Drawn, fit
 from blurid.single_image.drawn.strips import Strip
@@ -122,13 +122,13 @@ def _plainer(finding: Finding, first: Array, strips: Sequence[Strip]) -> Array:
     own, plain = finding.kernel, framed(first, finding.kernel.shape)
     moves = finding.deviations[:-1]  # The last is of unseen light, which would scale both alike.
     tried = np.r_[[plain, own], own + moves, own - moves]
-    cycles = FREQUENCIES[FREQUENCIES > _CROSSOVER[0]]
+    cycles = FREQUENCIES[np.greater(FREQUENCIES, _CROSSOVER[0])]
     normals = np.unique(np.array([strip.facing for strip in strips]), axis=0)
-    mtfs = np.hstack([abs(transfer_across(tried, n, cycles / finding.ratio)) for n in normals])
+    mtfs: Array = np.hstack([abs(transfer_across(tried, n, cycles / RATIO)) for n in normals])
     gain = mtfs[0] @ mtfs[1] / (mtfs[0] @ mtfs[0])
     if (abs(gain * mtfs[0] - mtfs[1]) > _WITHIN * standard_error(mtfs[1:])).any():
         return own
-    down, across = (np.fft.fftfreq(side, 1 / finding.ratio) for side in own.shape)
+    down, across = (np.fft.fftfreq(side, 1 / RATIO) for side in own.shape)
     share = np.sin(np.interp(np.hypot(down[:, None], across), _CROSSOVER, [0, np.pi / 2])) ** 2
     return np.asarray(own + np.fft.ifft2(np.fft.fft2(gain * plain - own) * share).real)
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 
 import numpy as np
 import torch
@@ -29,7 +30,7 @@ from blurid.single_image.stars.sources import MARGIN, Sources, sky_of, sources_i
 
 LOOKED_FOR = "unsaturated star or other point that stands 10 times above the noise"
 
-_TILE, _LEAST_TILES = 512, 16
+_TILE, _LEAST_TILES, _GLANCE = 512, 16, 4
 _MOST_SOURCES = 600
 _MOST_STARS, _MOST_PIXELS = 200, 250_000
 _REACH = 4.5  # In FWHMs. A Moffat profile of index 2.5 has 1% of its light further out.
@@ -50,8 +51,16 @@ def is_sky(image: Image, seed: int) -> bool:
     """Whether most of the image is an empty background, by a few tiles of its first band."""
     with closing(replace(image, bands=image.bands[:1]).tiles(_TILE, seed)) as tiles:
         skies = (sky_of(image.pixels(tile)[0]) for tile in tiles)
-        votes = [sky.is_empty for _, sky in zip(range(5), filter(None, skies), strict=False)]
+        votes = [sky.is_empty for sky in islice(filter(None, skies), _GLANCE)]
     return 2 * sum(votes) > len(votes)
+
+
+def width_of_points(image: Image, seed: int) -> float:
+    """The FWHM that the points share in a few tiles of the first band, or infinity if none do."""
+    sources = _survey(replace(image, bands=image.bands[:1]), seed, _GLANCE)
+    if not len(sources.snrs) or (locus := locus_of(sources)).members.sum() < _ENOUGH_STARS:
+        return np.inf
+    return float(PER_SIGMA * np.linalg.det(locus.covariance) ** 0.25)
 
 
 def _find(image: Image, settings: Settings) -> Finding | None:
@@ -59,11 +68,15 @@ def _find(image: Image, settings: Settings) -> Finding | None:
         return None
     locus = locus_of(sources)
     narrow, wide = np.sqrt(np.linalg.eigvalsh(locus.covariance))
-    reach = max(*settings.size, 4) / 2 if settings.size else _REACH * PER_SIGMA * wide + 2
+    stars = sources.only(locus.members)
+    on_nebula = bool(stars.on_nebula.mean() > 0.5)
+    reach = min(_REACH, _clear_reach(stars, wide) if on_nebula else np.inf) * PER_SIGMA * wide + 2
+    if settings.size:
+        reach = max(*settings.size, 4) / 2
     reach = max(min(reach, MOST_REACH), 2.5 * wide)
     radius = int(np.ceil(reach))
     chosen = np.flatnonzero(locus.members)[: min(_MOST_STARS, _MOST_PIXELS // (2 * radius) ** 2)]
-    stamps, clear = cut_stamps(image, sources.places[chosen], radius, wide)
+    stamps, clear = cut_stamps(image, sources.places[chosen], radius, wide, on_nebula=on_nebula)
     if not len(chosen := chosen[clear]):
         return None
     basis, first = Basis.of(narrow, reach), gaussian(locus.covariance)
@@ -94,12 +107,21 @@ def _find(image: Image, settings: Settings) -> Finding | None:
     )
 
 
-def _survey(image: Image, seed: int) -> Sources:
+def _clear_reach(stars: Sources, sigma: float) -> float:
+    """How far the wings of stars on a nebula are worth following, in FWHMs.
+
+    Within n of them the nebula's light errs by about 1.4 n² σ / SNR of the stars', and Moffat's
+    wings have about 0.6 / n³ of it further out. This makes the two equal.
+    """
+    return float((0.6 * np.linalg.norm(stars.snrs) / (1.4 * sigma)) ** 0.2)
+
+
+def _survey(image: Image, seed: int, most_tiles: int | None = None) -> Sources:
     """The brightest sources, brightest first, of as many tiles as it takes to find enough."""
     parts: list[Sources] = []
     share = _MOST_SOURCES // min(image.tile_count(_TILE), _LEAST_TILES)
     with closing(image.tiles(_TILE, seed, MARGIN)) as tiles:
-        for number, tile in enumerate(tiles, 1):
+        for number, tile in enumerate(islice(tiles, most_tiles), 1):
             window = image.around(tile, MARGIN)
             if sky := sky_of(pixels := image.pixels(window)[0]):
                 found = sources_in(pixels, sky, tile.slices(window), share)

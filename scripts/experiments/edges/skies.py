@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import fft, special
+from scipy import fft, ndimage, special
 
 from experiments.edges.scenes import Array, Optics
 
@@ -29,6 +29,18 @@ def seeing(fwhm: float, index: float = 3.0, elongation: float = 1.0, degrees: fl
         return lens * np.sinc(down) * np.sinc(across)
 
     return transfer
+
+
+def nebula(optics: Optics, seed: int, side: int, *, fronts: bool = False) -> Array:
+    """Log-normal clouds of about 1, or shells with soft fronts, under the blur."""
+    random = np.random.default_rng([seed, 2])
+    down, across = fft.fftfreq(side)[:, None], fft.rfftfreq(side)
+    cycles = np.maximum(np.hypot(down, across), 1 / side)
+    field = fft.irfft2(fft.rfft2(random.standard_normal((side, side))) * cycles**-2.5)
+    field = (field - field.mean()) / field.std()
+    light = ndimage.gaussian_filter(1.0 + (field > -0.5) + (field > 0.5), 1.5) if fronts else None
+    spectrum = fft.rfft2(np.exp(field) if light is None else light)
+    return np.asarray(fft.irfft2(spectrum * optics(down, across)).clip(0))
 
 
 def star_field(
