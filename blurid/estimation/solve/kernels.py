@@ -165,7 +165,7 @@ class Solver:
         if (exact := self._exact_gradient(task.band)) is None:
             return task, solution
         gradient, tolerance = exact
-        line, mixing = task.problem.line(solution.h), Anderson()
+        line, mixing, best = task.problem.line(solution.h), Anderson(), (math.inf, task, solution)
         for _ in range(_MOST_ANCHORS):
             problem = task.problem.anchored(anchored(task.problem.folds, line, gradient(line)))
             task = replace(task, problem=problem, start=solution.h)
@@ -173,10 +173,16 @@ class Solver:
             found = problem.line(solution.h)
             moved = float((found - line).norm() / found[:-1].norm().clamp(min=1e-100))
             _LOG.debug("exact products move the kernel by %.1e", moved)
+            best = (moved, task, solution) if moved < best[0] else best
             if moved <= tolerance:
-                break
+                return task, solution
             line = mixing.next(line, found)
-        settled = solution.converged & (moved <= _ROUGH_TOLERANCE)
+        # Bounds can keep it from settling in full, where the stand-in is crude.
+        moved, task, solution = best
+        noise = float(
+            task.problem.deviations(solution).norm() / solution.h.norm().clamp(min=1e-100)
+        )
+        settled = solution.converged & (moved <= max(_ROUGH_TOLERANCE, noise / 10))
         return task, replace(solution, converged=settled)
 
     def _exact_gradient(self, band: int) -> tuple[Callable[[Tensor], Tensor], float] | None:
