@@ -1,5 +1,6 @@
 """One batch from start to end: find what is left to do, share it out, and sum it all up."""
 
+import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import closing
@@ -87,7 +88,8 @@ def _claimed(scenes: Sequence[Scene], team: ranks.Ranks) -> Iterator[Scene]:
 def _tell(scene: Scene, record: Record) -> None:
     for kind, texts in (("warning", record.warnings), ("error", [record.error])):
         for text in filter(None, texts):
-            named = text if text.startswith(f"{scene.name} ") else f"{scene.name}: {text}"
+            is_named = re.search(rf"(^| ){re.escape(scene.name)}[ :;,]", text)
+            named = text if is_named else f"{scene.name}: {text}"
             tqdm.write(f"{kind}: {named}", sys.stderr)
 
 

@@ -4,6 +4,7 @@ import glob
 import hashlib
 import os
 import re
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -51,7 +52,9 @@ class Scene:
         whole = repr([lasting(self.image), sorted(places.items())]).encode()
         last = re.split(r"[/\\]", self.name.rstrip("/\\"))[-1]
         stem = re.sub(r"[^\w.-]+", "_", re.sub(r"(\.[A-Za-z]\w{1,3}){1,2}$", "", last))
-        stem = stem.encode()[:_LONGEST_STEM].decode(errors="ignore").strip("._-") or "scene"
+        encoding = sys.getfilesystemencoding()  # A list may have letters that the locale lacks.
+        stem = stem.encode(encoding, "ignore")[:_LONGEST_STEM].decode(encoding, "ignore")
+        stem = stem.strip("._-") or "scene"
         return f"{stem}-{hashlib.sha256(whole).hexdigest()[:10]}"
 
 
@@ -137,7 +140,7 @@ def _listed(path: Path) -> Iterator[Scene]:
     rows = lists.read_list(path)
     when = dates.parse_column({n: r.pop("date") for n, r in rows.items() if "date" in r}, str(path))
     for line, row in rows.items():
-        sensor = row.pop("sensor", "")
+        sensor = " ".join(row.pop("sensor", "").split())
         sources = {column: _beside(path, cell) for column, cell in row.items()}
         yield Scene(sources.pop(lists.IMAGE), sources, when.get(line), sensor)
 

@@ -57,7 +57,7 @@ def test_a_bad_scene_gets_a_row_and_names_stay_text():
         Path(name).write_bytes(Path("b.tif").read_bytes())
     rows = ["s.tif,b.tif,2020-01-01", "s.tif,gone.tif", "s.tif,copy/b.tif", "s.tif,=<b>1.tif"]
     status, _, stderr = batch("estimate", listed(*rows), *QUICK)
-    assert status == 1 and "error: gone.tif: cannot read gone.tif" in stderr
+    assert status == 1 and "error: cannot read gone.tif" in stderr
     first, failed, copy, formula = table()
     assert (failed["status"], failed["output"]) == ("failed", "") and "No such" in failed["error"]
     assert formula["scene"] == "'=<b>1.tif" and len(times()) == 3

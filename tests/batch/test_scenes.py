@@ -151,3 +151,14 @@ def test_so_do_products_and_headers(tmp_path):
     tags[272], tags[0x8769] = "D5500", {0x9003: "2018:07:06 05:04:03"}
     Image.new("L", (8, 8)).save("a.jpg", exif=tags)
     assert provenance("a.jpg") == (datetime(2018, 7, 6, 5, 4, 3), "D5500")
+
+
+def test_an_output_has_a_name_that_the_locale_can_write(monkeypatch):
+    assert Scene("Malmö.tif").key.startswith("Malmö-")
+    monkeypatch.setattr("sys.getfilesystemencoding", lambda: "ascii")
+    assert Scene("Malmö.tif").key.startswith("Malm-")
+
+
+def test_a_sensor_is_one_whatever_spaces_its_name_has():
+    Path("a.csv").write_text("image,sensor\na.tif,Cam\u00a0A\nb.tif,Cam  A\n", "utf-8")
+    assert [scene.sensor for scene in find_scenes(["a.csv"], Path("out"))] == ["Cam A"] * 2
