@@ -138,6 +138,8 @@ PLAIN = {
     "fine chessboard": 100.0 * ((ROWS // 3 + COLUMNS // 3) % 2) + BLURRED / 100,
     "lattice of points": BLURRED + 5000 * (ROWS % 8 + COLUMNS % 8 == 0),
     "gaps": np.where((ROWS + COLUMNS // 9) % 24 < 2, 7, BLURRED),
+    "chequered holes": np.where((ROWS // 2 + COLUMNS // 2) % 2, np.nan, BLURRED),
+    "every third column": np.where(COLUMNS % 3, BLURRED, np.nan),
     "flat": np.ones(SHARP.shape),
     "tiny": BLURRED[:5, :3],
 }

@@ -111,7 +111,16 @@ def _whole(raster: Raster, band: int) -> tuple[Lattices, list[_Probe]]:
             sample.append(probe)
             if all(_spacing(found) == 1 for found in borders):
                 break
-    return (_lattice(borders[0]), _lattice(borders[1])), sample
+    # Holes in a regular pattern also keep the borders to a lattice, but leave no equal neighbours.
+    down, across = (
+        _lattice(found) if any(_mostly_level(each.steps(axis)) for each in sample) else Lattice()
+        for axis, found in enumerate(borders)
+    )
+    return (down, across), sample
+
+
+def _mostly_level(steps: Array) -> bool:
+    return bool((steps == 0).sum() > (steps > 0).sum() / 2)
 
 
 def _spacing(borders: set[int]) -> int:
