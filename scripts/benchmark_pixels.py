@@ -1,12 +1,13 @@
 """Score estimate and deblur on pixels that are not what they seem, beside the plain image.
 
-The photographs are scikit-image's, and each score is the worst of the two. Harm is the RMS error
-after deblurring over that before.
+The photographs are scikit-image's, and each score is the worst of the two, and of three phases of
+a mosaic. Harm is the RMS error after deblurring over that before.
 """
 
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -71,7 +72,9 @@ def pairs(picture: Array, kernel: Array, folder: Path) -> Iterator[tuple[str, An
         yield name, files[0], in_degrees(blurred[1], files[1], *place)
     for each in PATTERNS:
         yield "grey mosaics", mosaic(sharp[[1, 1, 1]], each), mosaic(blurred[[1, 1, 1]], each)
-        yield each.name, mosaic(sharp, each), mosaic(blurred, each)
+        for phase in (0, 0), (-1, -2), (3, 1):
+            moved = replace(each, colours=np.roll(each.colours, phase, (0, 1)))
+            yield each.name, mosaic(sharp, moved), mosaic(blurred, moved)
 
 
 def pixels(image: Array | Path) -> Array:
