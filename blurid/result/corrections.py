@@ -34,7 +34,7 @@ class Corrections:
     lighting: float | None = None
     mix: list[float] | None = None
     plateaus: dict[str, float] | None = None
-    spikes: float | None = None
+    spikes: dict[str, float] | None = None
     unlike: float = 0.0
     unresolved_shift: list[float] = member(default_factory=lambda: [0.0, 0.0])
     measurable: list[float] = member(default_factory=lambda: [0.5, 0.5])
@@ -57,7 +57,8 @@ class Corrections:
             )
             rows.append(("Plateaus", f"left out pixels at {', '.join(places)}"))
         if self.spikes:
-            rows.append(("Spikes", f"of over {self.spikes:.3g} in the sharp image, taken out"))
+            heights = (f"{value:.3g} ({name})" for name, value in self.spikes.items())
+            rows.append(("Spikes", f"taken out above {', '.join(heights)}"))
         if field := self.displacement:
             size = f"{max(field.rms):.2f} sharp px RMS, {field.largest:.2f} at most"
             turn = f"rotation {field.rotation:z.3f}°, scale {field.scale:+z.3%}"

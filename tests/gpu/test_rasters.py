@@ -9,6 +9,7 @@ from support import scene
 from blurid.estimation.corrections.displacement import Displacement
 from blurid.estimation.corrections.lighting import Lighting
 from blurid.estimation.corrections.reference import Reference, prepared
+from blurid.estimation.corrections.spikes import Spikes, WithoutSpikes
 from blurid.rasters.base import Window
 from blurid.rasters.loader import Images
 from blurid.rasters.opening import open_raster
@@ -35,6 +36,16 @@ def test_nodata_saturation_and_the_outside_are_not_valid(dtype, saturation, tall
     assert_array_equal(values[valid], image[expected])
 
 
+def test_spikes_are_found_there(tally):
+    image = scene((90, 100)).astype("f4")
+    image[30, 50] = image[0, 22] = 50
+    values, valid = fetched(
+        WithoutSpikes(open_raster(image), {0: 5.0}), Window(0, 20, 70, 80), tally
+    )
+    assert np.argwhere(~valid[0]).tolist() == [[0, 2], [30, 30]]
+    assert_array_equal(values[0], image[:70, 20:])
+
+
 def test_a_reference_is_mixed_despiked_warped_and_lit_there(tally):
     bands = np.stack([scene((90, 100), seed) for seed in (1, 2)])
     bands[1, 40:44, 50:57] = np.nan
@@ -42,7 +53,7 @@ def test_a_reference_is_mixed_despiked_warped_and_lit_there(tally):
     field = Displacement.none(sharp.extent).plus(np.array([[0.3, -1.2], [0, 0.02], [-0.03, 0]]))
     light = Lighting(sharp.extent, [[1, 0.2, 0], [-0.1, 0, 0], [0.1, 0, 0]], 0.5, 0.1)
     made = prepared(
-        Images(sharp, sharp, (0, 1), (0,)), [Reference([0.7, 0.3], field, light, 1e-3)]
+        Images(sharp, sharp, (0, 1), (0,)), [Reference([0.7, 0.3], field, light, Spikes(1e-3))]
     ).sharp
     values, valid = fetched(made, window := Window(0, 20, 70, 80), tally)
     expected = made.read(window, [0])

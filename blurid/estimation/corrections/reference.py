@@ -15,6 +15,7 @@ from blurid.convolution.outline import whole_footprints
 from blurid.estimation.corrections import spikes
 from blurid.estimation.corrections.displacement import Displacement
 from blurid.estimation.corrections.lighting import Lighting
+from blurid.estimation.corrections.spikes import Spikes
 from blurid.rasters.base import Patch, View, Window
 from blurid.rasters.loader import Images
 from blurid.result.quality import Array
@@ -23,6 +24,8 @@ from blurid.runtime.devices import HOST, upload
 
 _NEAR = 2  # A resampled pixel is valid if those within this many pixels of its place are.
 _STEP = 8  # Between pixels so close, a field bends by far less than one.
+
+_NO_SPIKES = Spikes()
 
 _Plane = tuple[Tensor, Tensor | None]
 
@@ -35,8 +38,8 @@ class Reference:
     """The weight of each of the sharp bands."""
     displacement: Displacement | None = None
     lighting: Lighting | None = None
-    least_spike: float | None = None
-    """Spikes of more than this, in true values, are replaced by the median around them."""
+    spikes: Spikes = _NO_SPIKES
+    """In true values. The sharp ones are replaced by the median around them."""
 
     @staticmethod
     def of(record: dict[str, Any]) -> "Reference":
@@ -45,13 +48,20 @@ class Reference:
             record["mix"],
             field and Displacement.of(field),
             light and Lighting.of(light),
-            record.get("least_spike"),
+            Spikes(*record.get("spikes", ())),
         )
 
 
 def prepared(images: Images, references: Sequence[Reference]) -> Images:
-    """`images`, with a sharp band made for each of the blurred ones."""
-    if all(reference == Reference() for reference in references):
+    """`images`, with a sharp band made for each of the blurred ones, which lose their spikes."""
+    leasts = {
+        band: each.spikes.blurred / abs(images.blurred.scales[band])
+        for band, each in zip(images.blurred_bands, references, strict=False)
+        if each.spikes.blurred
+    }
+    if leasts:
+        images = replace(images, blurred=spikes.WithoutSpikes(images.blurred, leasts))
+    if all(each == Reference(spikes=Spikes(blurred=each.spikes.blurred)) for each in references):
         return images
     sharp = _Made(images, references)
     return replace(images, sharp=sharp, sharp_bands=tuple(range(sharp.bands)))
@@ -81,7 +91,7 @@ class _Made(View):
     def reserve(self, rows: int, columns: int) -> None:
         fields = [np.abs(r.displacement.knots).max() for r in self._references if r.displacement]
         margin = 2 * math.ceil(max(fields) + REACH + 2) if fields else 0
-        margin += 2 * spikes.REACH * any(each.least_spike for each in self._references)
+        margin += 2 * spikes.REACH * any(each.spikes.sharp for each in self._references)
         super().reserve(rows + margin, columns + margin)
 
     def fetch(self, window: Window, bands: Sequence[int], device: torch.device) -> Patch:
@@ -114,13 +124,11 @@ class _Made(View):
         return mixed, None if valid is None else upload(valid, device).all(0)
 
     def _despiked(self, window: Window, band: int, device: torch.device) -> _Plane:
-        if not (least := self._references[band].least_spike):
+        if not (least := self._references[band].spikes.sharp):
             return self._mixed(window, band, device)
-        (top, left, rows, columns), n = window, spikes.REACH
-        wide = Window(top - n, left - n, rows + 2 * n, columns + 2 * n)
-        values, valid = self._mixed(wide, band, device)
+        values, valid = self._mixed(spikes.widened(window), band, device)
         values = values - spikes.spikes_of(values, valid, least)
-        return values[n:-n, n:-n], None if valid is None else valid[n:-n, n:-n]
+        return values[spikes.INNER], None if valid is None else valid[spikes.INNER]
 
     def _warped(self, window: Window, band: int, device: torch.device) -> _Plane:
         if (field := self._references[band].displacement) is None:

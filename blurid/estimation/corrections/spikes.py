@@ -1,13 +1,16 @@
-"""Cosmic rays and hot pixels that only the sharp image has.
+"""Cosmic rays and hot pixels, found in each image alone after van Dokkum (2001).
 
-They have a vast leverage. A fit widens its kernel until they hardly show in the residuals, so no
-robust weight finds them. They are found in the image instead, after van Dokkum (2001).
+In the sharp image they have a vast leverage: a fit widens its kernel until no robust weight finds
+them. In the blurred one each would cost all the bins around it, and the stars in those.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -15,45 +18,93 @@ from torch.nn.functional import pad
 from blurid.convolution.filling import filled
 from blurid.estimation.corrections.model import Model
 from blurid.estimation.equations import Equations
+from blurid.rasters.base import Patch, Raster, View, Window
+from blurid.runtime.arrays import either, is_narrow
+from blurid.runtime.devices import HOST, upload
 
 REACH = 3
 """How far away a pixel has a say in whether another is a spike."""
 
+INNER = ..., slice(REACH, -REACH), slice(REACH, -REACH)
+
 _SIGNIFICANT, _BY_CHANCE = 5.0, 3.0  # Standard errors, of each of many pixels and of one sum.
 _CONTRAST = 2.0  # Over the structure around it. A star whose FWHM is 1.8 pixels has less.
-_WORTH_WHILE = 0.02  # The spikes' power, over that of the sharp image's usual detail or noise.
-_SHOWN = 0.25  # Of their blurred image. With more of it there, many of them are of the scene.
+_WORTH_WHILE = 0.02  # The spikes' power, over that of the image's usual detail or noise.
+_SHOWN = 0.25  # With more of them in the other image, many are of the scene.
 
 
-def spikes_of(values: Tensor, valid: Tensor | None, least: float) -> Tensor:
+def spikes_of(values: Tensor, valid: Tensor | None, least: Tensor | float) -> Tensor:
     """By how much each pixel stands out, if that is by more than `least`, and else 0."""
     excess, structure = _excess(values, valid)
     return excess.mul_(excess.abs() > structure.add_(least))
 
 
-def least_false_spike(equations: Equations, model: Model) -> float | None:
-    """A `least` that noise does not reach, if the blurred image fails to show what lies beyond it.
+class Spikes(NamedTuple):
+    """The least height of those to take out of each image, unless they are of the scene."""
 
-    Spikes that it does show are of the scene, and say the most about the kernel.
-    """
-    excess, structure = _excess(equations.x, equations.valid)
-    known = excess.numel() if equations.valid is None else max(int(equations.valid.sum()), 1)
-    sizes = excess.abs()
-    usual = float(sizes.clamp(max=_SIGNIFICANT * sizes.sum() / known).sum()) / known  # Winsorised.
-    usual *= math.sqrt(math.pi / 2)
-    least = _SIGNIFICANT * usual
-    spikes = excess * (sizes > structure.add_(least))
-    if not spikes.square().sum() > _WORTH_WHILE * known * usual**2:
-        return None
-    residuals, due = (
-        model.residuals(equations),
-        replace(equations, x=spikes).predicted(model.kernel),
-    )
-    due = residuals.masked(model.whitening.apply(due) if model.whitening else due)
-    power = float(due.square().sum())
-    shown = float((due * residuals.white).sum()) + power
-    noise = float(residuals.white.square().sum() / residuals.counts.sum().clamp(min=1))
-    return least if shown < max(_SHOWN * power, _BY_CHANCE * math.sqrt(noise * power)) else None
+    sharp: float | None = None
+    blurred: float | None = None
+
+    @staticmethod
+    def learn(equations: Equations, model: Model) -> "Spikes":
+        """In the images' `Units`. Spikes that follow the kernel say the most about it, and stay."""
+        sharp = blurred = None
+        if found := _found(equations.x, equations.valid):
+            residuals = model.residuals(equations)
+            due = replace(equations, x=found[1]).predicted(model.kernel)
+            due = residuals.masked(model.whitening.apply(due) if model.whitening else due)
+            power = float(due.square().sum())
+            shown = float((due * residuals.white).sum()) + power
+            noise = float(residuals.white.square().sum() / residuals.counts.sum().clamp(min=1))
+            if shown < max(_SHOWN * power, _BY_CHANCE * math.sqrt(noise * power)):
+                sharp = found[0]
+        if found := _found(equations.y, equations.usable):
+            predicted, _ = _excess(equations.predicted(model.kernel), equations.usable)
+            if (predicted * found[1]).sum() < _SHOWN * found[1].square().sum():
+                blurred = found[0]
+        return Spikes(sharp, blurred)
+
+
+class WithoutSpikes(View):
+    """In which they are not valid. `leasts` has their least height in some bands, as stored."""
+
+    def __init__(self, source: Raster, leasts: dict[int, float]) -> None:
+        super().__init__(source)
+        self.masked, self._leasts = True, leasts
+
+    def reserve(self, rows: int, columns: int) -> None:
+        super().reserve(rows + 2 * REACH, columns + 2 * REACH)
+
+    def fetch(self, window: Window, bands: Sequence[int], device: torch.device) -> Patch:
+        values, valid = self.source.fetch(widened(window), bands, device)
+        planes = upload(values, device)
+        leasts = np.array([self._leasts.get(band, np.inf) for band in bands])[:, None, None]
+        spikes = spikes_of(
+            planes.float() if is_narrow(planes) else planes.double(),
+            None if valid is None else upload(valid, device),
+            upload(leasts, device),
+        )
+        inner = Patch(values[INNER], None if valid is None else valid[INNER])
+        return inner.only(either(spikes[INNER] == 0))
+
+    def _read(self, window: Window, bands: Sequence[int]) -> Patch:
+        return self.fetch(window, bands, HOST)
+
+
+def widened(window: Window) -> Window:
+    """With all that decides on its spikes. `INNER` takes that off again."""
+    top, left, rows, columns = window
+    return Window(top - REACH, left - REACH, rows + 2 * REACH, columns + 2 * REACH)
+
+
+def _found(values: Tensor, valid: Tensor | None) -> tuple[float, Tensor] | None:
+    """A height that noise does not reach and the spikes beyond it, if they are worth a thought."""
+    excess, structure = _excess(values, valid)
+    sizes, known = excess.abs(), excess.numel() if valid is None else max(int(valid.sum()), 1)
+    winsorised = sizes.clamp(max=_SIGNIFICANT * sizes.sum() / known)
+    usual = math.sqrt(math.pi / 2) * float(winsorised.sum()) / known
+    spikes = excess * (sizes > structure.add_(least := _SIGNIFICANT * usual))
+    return (least, spikes) if spikes.square().sum() > _WORTH_WHILE * known * usual**2 else None
 
 
 def _excess(values: Tensor, valid: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from blurid.estimation.corrections.reference import Reference, prepared
-from blurid.estimation.corrections.spikes import least_false_spike
+from blurid.estimation.corrections.spikes import Spikes
 from blurid.estimation.geometry import Geometry
 from blurid.estimation.plan import plateaus
 from blurid.estimation.plan.alignment import Alignment, align, wide_tiles
@@ -81,8 +81,9 @@ def _prepared(images: Images, home: Geometry, settings: Settings, tiles: list[Ti
 
     trial = place_window(prepared(images, references), home, shift, settings, room)
     if settings.screen:
-        references = [_despiked(each, trial, band) for band, each in enumerate(references)]
-    if any(each.least_spike for each in references):
+        references = [replace(each, spikes=_spikes(trial, n)) for n, each in enumerate(references)]
+    if any(any(each.spikes) for each in references):
+        _LOG.info("taking out spikes that the other image does not show")
         trial = place_window(prepared(images, references), home, shift, settings, room)
     registrations = [Registration(trial, n, images, references[n]) for n in bands]
     striped = [any(learnt.stripes) for learnt in trial.learnt]
@@ -113,10 +114,9 @@ def _prepared(images: Images, home: Geometry, settings: Settings, tiles: list[Ti
     return Preparation(plateaus.NONE, references, trial, unresolved, striped)
 
 
-def _despiked(reference: Reference, trial: WindowTrial, band: int) -> Reference:
-    """Stripes are left whole, for the filter that is blind to them."""
-    learnt, (scale, _) = trial.learnt[band], trial.images.calibration(band)[0]
-    if any(learnt.stripes) or not (least := least_false_spike(learnt.equations, learnt.model)):
-        return reference
-    _LOG.info("the blurred image does not show the spikes of the sharp one")
-    return replace(reference, least_spike=least * abs(scale * trial.units[band][0].spread))
+def _spikes(trial: WindowTrial, band: int) -> Spikes:
+    """In true values. Stripes are left whole, for the filter that is blind to them."""
+    learnt = trial.learnt[band]
+    found = Spikes() if any(learnt.stripes) else Spikes.learn(learnt.equations, learnt.model)
+    parts = zip(found, trial.units[band], trial.images.calibration(band), strict=True)
+    return Spikes(*(n and n * abs(scale * units.spread) for n, units, (scale, _) in parts))

@@ -44,7 +44,7 @@ def systematics_of(plan: Plan, band: int, sharp_spread: float, *, exact: bool) -
         lighting=lighting.spread if (lighting := learnt.reference.lighting) else None,
         mix=learnt.reference.mix,
         plateaus=plateaus or None,
-        spikes=learnt.reference.least_spike,
+        spikes={k: v for k, v in learnt.reference.spikes._asdict().items() if v} or None,
         unlike=left.unlike,
         unresolved_shift=[math.sqrt(left.down), math.sqrt(left.across)],
     )

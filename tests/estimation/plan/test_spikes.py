@@ -1,4 +1,4 @@
-"""Cosmic rays in the sharp image are taken out, and spikes of the scene are not."""
+"""Cosmic rays are taken out, and spikes of the scene are not."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,7 @@ from scipy import ndimage
 from support import convolve, error, gaussian
 
 from blurid.estimation.corrections.reference import Reference, prepared
-from blurid.estimation.corrections.spikes import spikes_of
+from blurid.estimation.corrections.spikes import Spikes, spikes_of
 from blurid.rasters.base import Window
 from blurid.rasters.loader import Images
 from blurid.rasters.opening import open_raster
@@ -44,7 +44,7 @@ def test_the_spikes_are_those_of_scipys_median_filter():
 
 def test_a_despiked_pixel_does_not_depend_on_the_window_that_reads_it():
     raster = open_raster(next(stars(1.5)) + rays())
-    made = prepared(Images(raster, raster, (0,), (0,)), [Reference(least_spike=5.0)]).sharp
+    made = prepared(Images(raster, raster, (0,), (0,)), [Reference(spikes=Spikes(sharp=5.0))]).sharp
     whole, part = (made.read(w, [0]).values[0] for w in (raster.extent, Window(50, 60, 90, 80)))
     assert (whole != raster.read(raster.extent, [0]).values[0])[50:140, 60:140].any()
     np.testing.assert_array_equal(part, whole[50:140, 60:140])
@@ -55,8 +55,25 @@ def test_cosmic_rays_leave_the_kernel_as_it_was(unit):
     sharp, blurred = stars(1.2)
     clean, rayed = (estimate(unit * each, blurred, size=9) for each in (sharp, sharp + rays()))
     assert clean.bands[0].corrections.spikes is None
-    assert rayed.bands[0].corrections.spikes == pytest.approx(5 * unit, rel=0.4)
+    assert rayed.bands[0].corrections.spikes == {"sharp": pytest.approx(5 * unit, rel=0.4)}
     assert error(rayed.kernel, clean.kernel.numpy()) < 0.02
+
+
+def test_many_rays_in_the_blurred_image_cost_only_their_own_pixels():
+    sharp, blurred = stars(1.2)
+    hits = sum(map(rays, range(8)))
+    clean, rayed = (estimate(sharp, each, size=9) for each in (blurred, blurred + hits))
+    assert list(rayed.bands[0].corrections.spikes) == ["blurred"]
+    assert rayed.bands[0].pixels > 0.95 * clean.bands[0].pixels
+    assert error(rayed.kernel, clean.kernel.numpy()) < 0.02
+
+
+def test_points_under_hardly_any_blur_are_kept_in_both_images():
+    sharp, _ = stars(0)
+    kernel = gaussian((5, 5), (0.45, 0.35), (0.1, 0))
+    fit = estimate(sharp, convolve(sharp, kernel, 1.0), size=5)
+    assert fit.bands[0].corrections.spikes is None
+    assert error(fit.kernel, kernel) < 0.01
 
 
 @pytest.mark.parametrize("width", [0, 0.45])
