@@ -48,21 +48,11 @@ class Spikes(NamedTuple):
     @staticmethod
     def learn(equations: Equations, model: Model) -> "Spikes":
         """In the images' `Units`. Spikes that follow the kernel say the most about it, and stay."""
-        sharp = blurred = None
-        if found := _found(equations.x, equations.valid):
-            residuals = model.residuals(equations)
-            due = replace(equations, x=found[1]).predicted(model.kernel)
-            due = residuals.masked(model.whitening.apply(due) if model.whitening else due)
-            power = float(due.square().sum())
-            shown = float((due * residuals.white).sum()) + power
-            noise = float(residuals.white.square().sum() / residuals.counts.sum().clamp(min=1))
-            if shown < max(_SHOWN * power, _BY_CHANCE * math.sqrt(noise * power)):
-                sharp = found[0]
-        if found := _found(equations.y, equations.usable):
-            predicted, _ = _excess(equations.predicted(model.kernel), equations.usable)
-            if (predicted * found[1]).sum() < _SHOWN * found[1].square().sum():
-                blurred = found[0]
-        return Spikes(sharp, blurred)
+        sharp, blurred = _found(equations.x, equations.valid), _found(equations.y, equations.usable)
+        return Spikes(
+            sharp.least if sharp and not _shown(sharp.excess, equations, model) else None,
+            blurred.least if blurred and not _foretold(blurred.excess, equations, model) else None,
+        )
 
 
 class WithoutSpikes(View):
@@ -97,14 +87,39 @@ def widened(window: Window) -> Window:
     return Window(top - REACH, left - REACH, rows + 2 * REACH, columns + 2 * REACH)
 
 
-def _found(values: Tensor, valid: Tensor | None) -> tuple[float, Tensor] | None:
-    """A height that noise does not reach and the spikes beyond it, if they are worth a thought."""
+class _Found(NamedTuple):
+    least: float
+    """A height that noise does not reach."""
+    excess: Tensor
+
+
+def _found(values: Tensor, valid: Tensor | None) -> _Found | None:
+    """The spikes of a sample, if they are worth a thought."""
     excess, structure = _excess(values, valid)
     sizes, known = excess.abs(), excess.numel() if valid is None else max(int(valid.sum()), 1)
     winsorised = sizes.clamp(max=_SIGNIFICANT * sizes.sum() / known)
     usual = math.sqrt(math.pi / 2) * float(winsorised.sum()) / known
     spikes = excess * (sizes > structure.add_(least := _SIGNIFICANT * usual))
-    return (least, spikes) if spikes.square().sum() > _WORTH_WHILE * known * usual**2 else None
+    many = spikes.square().sum() > _WORTH_WHILE * known * usual**2
+    return _Found(least, spikes) if many else None
+
+
+def _shown(spikes: Tensor, equations: Equations, model: Model) -> bool:
+    """Whether the blurred image holds what the kernel makes of the sharp one's `spikes`."""
+    residuals = model.residuals(equations)
+    due = replace(equations, x=spikes).predicted(model.kernel)
+    due = residuals.masked(model.whitening.apply(due) if model.whitening else due)
+    count = residuals.counts.sum().clamp(min=1)
+    due = residuals.masked(due - due.sum() / count)
+    power, noise = due.square().sum(), residuals.white.square().sum() / count
+    shown = (due * residuals.white).sum() + power
+    return bool(shown > max(_SHOWN * power, _BY_CHANCE * (noise * power).sqrt()))
+
+
+def _foretold(spikes: Tensor, equations: Equations, model: Model) -> bool:
+    """Whether the prediction has the blurred image's `spikes` too."""
+    predicted, _ = _excess(equations.predicted(model.kernel), equations.usable)
+    return bool((predicted * spikes).sum() > _SHOWN * spikes.square().sum())
 
 
 def _excess(values: Tensor, valid: Tensor | None) -> tuple[Tensor, Tensor]:
