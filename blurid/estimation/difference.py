@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from blurid.estimation.corrections.spikes import WithoutSpikes
 from blurid.estimation.equations import Equations, Units
 from blurid.estimation.sweep.blocks import Sweep
 from blurid.rasters.base import Patch, Window
@@ -21,6 +23,8 @@ _SHARP_SIDE = 1024
 def write_difference(path: PathLike, fit: Fit, sweep: Sweep) -> None:
     """In the blurred image's true units and on its grid; NaN where there is no equation."""
     images, footprint = sweep.images, sweep.dataset.footprint
+    if isinstance(images.blurred, WithoutSpikes):  # They are what a difference is looked at for.
+        images = replace(images, blurred=images.blurred.source)
     blurred, side = images.blurred, max(_SHARP_SIDE // footprint.stride // 16, 4) * 16
     windows = [cell.overlap(blurred.extent) for cell in blurred.extent.cells((side, side))]
     blurred.reserve(side, side)
