@@ -1,6 +1,7 @@
 #!/usr/bin/env python3
 """Score the blind method on real and seeded blur, on sharp images and on large files."""
 
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -12,7 +13,7 @@ from blurid.cli.shared import FILE, config_option, run
 from blurid.runtime.errors import InputError
 from experiments.blind import cases, trials
 
-PARTS = ("real", "accuracy", "sharp", "scale")
+PARTS = ("real", "trails", "accuracy", "sharp", "scale")
 FAILED = 0.8
 HEADINGS = "correlation", "subpixel", "Gaussian", "gain, dB", "warned", "covered", "s", "CPU s"
 
@@ -91,10 +92,13 @@ def benchmark(
     if find_spec("skimage") is None:
         raise InputError("this benchmark needs scikit-image; install blurid[peers]")
     recipe = cases.Recipe(cases.photographs(), cases.satellite_scenes(scenes), side, noise, camera)
-    if only == "real" and not levin:
-        raise InputError("--only real needs at least one --levin file")
+    if only in ("real", "trails") and not levin:
+        raise InputError(f"--only {only} needs at least one --levin file")
     if only in (None, "real") and levin:
         score_real(levin)
+    if only in (None, "trails") and levin:
+        trails = [cases.levin(path).kernel for path in levin]
+        score_accuracy(replace(recipe, trails=trails), range(first, first + count))
     if only in (None, "accuracy"):
         score_accuracy(recipe, range(first, first + count))
     if only in (None, "sharp"):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.ndimage import correlate1d, fourier_shift
+from scipy.ndimage import correlate1d, fourier_shift, gaussian_filter, label
 
 from blurid.result.quality import Array
 from blurid.runtime.diagnostics import Diagnostic
@@ -13,7 +13,7 @@ from blurid.single_image.findings import padded
 _LEAST_AGREEMENT = 0.85
 _LEAST_EXPLAINED = 0.5
 _LEAST_KURTOSIS = 4.2
-_MOST_CUT = 0.05
+_MOST_CUT, _MOST_DETACHED = 0.05, 0.15
 _MOST_BURNT = 0.12  # Real shakes come out well with 4% of the pixels clipped, and badly with 15%.
 _SOFTNESS_DOUBT = 0.2  # In pixels² of variance, on each axis.
 _WIDTH_DOUBT = 0.06
@@ -63,6 +63,14 @@ def deviations(kernel: Array, witnesses: Sequence[Array]) -> Array:
         wider = correlate1d(kernel * offsets, [0.5, 0, -0.5], axis, mode="constant")
         moves += [_SOFTNESS_DOUBT * softer, _WIDTH_DOUBT * wider]
     return np.stack(moves)
+
+
+def _detached(kernel: Array) -> float:
+    """The share of the light outside the largest piece. A gap of a few taps parts no pieces."""
+    smooth = gaussian_filter(kernel, 0.7, mode="constant")
+    pieces = label(smooth > 0.02 * smooth.max(), np.ones((3, 3)))[0]
+    masses = np.bincount(pieces.ravel(), kernel.ravel())[1:]
+    return float(1 - masses.max() / masses.sum())
 
 
 def warnings(
@@ -122,6 +130,15 @@ def warnings(
                 "blur-varies",
                 "the kernel is not to be trusted: part of the image is sharp, so the blur may "
                 "vary, or long straight edges may have been taken for it; try --window or --grid",
+            )
+        )
+    elif (apart := _detached(kernel)) > _MOST_DETACHED:
+        found.append(
+            Diagnostic(
+                "trail-broken",
+                f"{apart:.0%} of the kernel lies apart from the rest, though a camera moves along "
+                "one path; unless the picture is a double exposure, a faint part of the trail was "
+                "lost and the rest is too bright, so measure a larger --window if there is one",
             )
         )
     if overlaid and kernel.max() < SHARP_PEAK:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -14,7 +15,12 @@ from blurid.single_image.blind.refinement import Refined, likeliest, refine
 _ZOOM = math.sqrt(2)
 _COARSEST = 40  # Pixels along a side of a tile.
 _THIN = 1.35  # How many times a trail's area grows, at least, when it is smoothed.
-_LENS_SOFTNESS = 0.43  # A trail has no width, so more of what it shows is put down to the scene.
+_SPIKINESS, _SOFTNESSES = (0.15, 0.45), (0.43, 0.2)
+"""The share of a trail's energy in its brightest tap, and the scene's own softness that it shows.
+
+A trail has no width, so a smooth one holds some of the scene's softness. But a lens spreads it over
+several pixels, so one with a spike has made up for a scene that is crisper than was assumed.
+"""
 _STEPS, _LAST_STEPS, _POLISHING = 4, 8, 16
 
 
@@ -54,7 +60,9 @@ def polished(tiles: Tensor, found: Refined) -> Refined:
         kernel
     ):
         return found
-    return refine(Canvas(tiles, kernel.shape), kernel, _POLISHING, _LENS_SOFTNESS)
+    spikiness = float(kernel.max() ** 2 * taps.area(kernel))
+    softness = float(np.interp(spikiness, _SPIKINESS, _SOFTNESSES))
+    return refine(Canvas(tiles, kernel.shape), kernel, _POLISHING, softness)
 
 
 def _at_scale(

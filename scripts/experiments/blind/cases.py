@@ -100,6 +100,8 @@ class Recipe:
     noise: float = 0.01
     camera: bool = False
     """Blur in linear light, then encode with a gamma in 8 bits."""
+    trails: Sequence[Array] = ()
+    """If there are any, these stand in for every blur, turned and mirrored at random."""
 
     def case(self, seed: int) -> Case:
         rng = np.random.default_rng(seed)
@@ -107,6 +109,9 @@ class Recipe:
         name = list(scenes)[seed // 2 % len(scenes)]
         blur = shake if seed % 3 else defocus
         kernel = blur(int(rng.choice(SIDES)), rng)
+        if self.trails:
+            blur, kernel = shake, self.trails[rng.integers(len(self.trails))]
+            kernel = np.rot90(kernel.T if rng.integers(2) else kernel, int(rng.integers(4)))
         part = crop(scenes[name], self.side + len(kernel) - 1, rng)
         exponent = _GAMMA if self.camera else 1
         blurred = fftconvolve(part**exponent, kernel, "valid").clip(0) ** (1 / exponent)

@@ -24,6 +24,7 @@ HOOK = np.zeros((13, 13))
 HOOK[2:11, 3] = np.linspace(2, 1, 9)
 HOOK[10, 3:10] = 1
 HOOK = gaussian_filter(HOOK, 0.5) / HOOK.sum()
+POINT = gaussian_filter(np.pad([[1.0]], (4, 12)), 0.9)
 SHAKEN = convolve(SHARP, HOOK, 0.01)
 
 
@@ -48,6 +49,12 @@ def test_the_command_finds_shake_that_deblur_undoes(tmp_path):
 
     assert invoke(deblur, image, "--kernel", kernel, "-o", out).status == 0
     assert aligned_psnr(np.load(out), SHARP) > aligned_psnr(SHAKEN, SHARP) + 3
+
+
+def test_a_crisp_scene_leaves_no_spike_in_a_short_trail(real_data):
+    trail = levin(real_data / "levin" / "im01_ker05.mat").kernel
+    crisp = data.camera().reshape(256, 2, 256, 2).mean((1, 3))[30:170, 60:200] / 255
+    assert blind(convolve(crisp, trail, 0.005)).kernel.max() < 2 * trail.max()
 
 
 def test_defocus_is_a_filled_disk():
@@ -121,10 +128,11 @@ def test_each_band_of_a_window_has_its_own_kernel_of_the_size_given():
         (convolve(scene((96, 96)), defocus(7, np.random.default_rng(0)), 0.002), {}, "no edges"),
         (np.hstack([SHAKEN, convolve(SHARP, np.eye(11)[::-1] / 11, 0.01)]), {}, "other parts"),
         (np.pad([[1.0]], 32), {}, "too little of the image"),
+        (convolve(SHARP, 0.6 * POINT + 0.4 * np.roll(POINT, (5, 7), (0, 1)), 0.01), {}, "apart"),
         (SHAKEN, {"size": 7}, "larger --size"),
         (SHAKEN.clip(max=np.quantile(SHAKEN, 0.8)), {}, "clipped highlights"),
     ],
-    ids=["noise", "no edges", "two blurs", "one point", "cut", "burnt"],
+    ids=["noise", "no edges", "two blurs", "one point", "broken", "cut", "burnt"],
 )
 def test_a_doubtful_kernel_comes_with_a_warning(image, options, cause):
     with pytest.warns(blurid.BluridWarning) as issued:
