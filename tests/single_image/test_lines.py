@@ -6,7 +6,7 @@ from single_image.scenes import FARM, codes, measure, mtf_misses, write
 
 import blurid
 from blurid.single_image.settings import Settings
-from experiments.edges.scenes import sensor
+from experiments.edges.scenes import farmland, sensor
 from experiments.edges.targets import exposed, haloed, straight
 
 OPTICS = haloed(sensor((0.5, 0.45), 0.3, (0.2, 0.4, -0.6)), 0.1, 1.5)
@@ -51,6 +51,29 @@ def test_a_bridge_over_real_water_is_found_beside_the_land(real_data):
     fit = measure(coast, width=1.2)
     assert (codes(fit), fit.bands[0].edges.count) == (["axis-assumed"], 1)
     assert mtf_misses(fit, OPTICS, 8).max() < 0.04
+
+
+def test_a_clearer_line_that_the_edges_show_to_be_wider_is_passed_over():
+    sharp = sensor((0.5, 0.5))
+    hedge, road = (straight(sharp, 7, width, (90, 60)) for width in (2.2, 0.7))
+    strips = exposed(np.vstack([hedge, 0.6 * road, np.zeros((60, 60))]), 300, 0)
+    fields = farmland(sharp, 0, 256)
+    fit = measure(np.hstack([fields, strips]), width=0.7)
+    assert mtf_misses(fit, sharp, 7).max() < 0.03
+    strips[90:] = exposed(np.zeros((150, 60)), 300, 1)
+    assert "width-mismatch" in codes(measure(np.hstack([fields, strips]), width=0.7))
+
+
+def test_the_ground_may_differ_between_the_sides_of_a_line():
+    fit = measure(bridge(1.2) + 0.08 * straight(OPTICS, 7, None, (90, 70)), width=1.2)
+    assert mtf_misses(fit, OPTICS, 7).max() < 0.015
+
+
+@pytest.mark.parametrize("band", ["B03", "B04"])
+def test_real_roads_give_the_width_that_field_borders_do(real_data, band):
+    path = real_data / "sentinel2_malmo" / f"{band}.tif"
+    roads, borders = (measure(path, **given).bands[0] for given in ({"width": 0.7}, {}))
+    assert roads.fwhm == pytest.approx(borders.fwhm, abs=0.35)
 
 
 def test_auto_finds_a_wide_line_and_its_width():

@@ -45,6 +45,8 @@ def cleared(image: Image, segment: Segment, sigma: float, width: float | None) -
         ground = clear & (abs(abs(across) - rim - 2 * blur - 4) <= 4)
         height = np.ptp(np.nanmedian(values[:, abs(across) <= rim + 2 * sigma + 1], 0))
         texture = _texture(np.where(ground, values, np.nan))
+        beside = clear & (abs(across) > rim + 2 * sigma)
+        furrows = _furrows(np.where(beside, values, np.nan)) if width else 0.0
 
     offsets = np.indices(pixels.shape).reshape(2, -1).T + window[:2] - segment.centre
     places = np.stack([offsets @ segment.way, offsets @ segment.normal])
@@ -58,7 +60,17 @@ def cleared(image: Image, segment: Segment, sigma: float, width: float | None) -
         values = values - light
     values = values - values.mean()  # A large pedestal would cost digits.
     return Strip(
-        segment, along, across, values, variances[kept], reach, texture, height, width, shading
+        segment,
+        along,
+        across,
+        values,
+        variances[kept],
+        reach,
+        texture,
+        height,
+        width,
+        shading=shading,
+        furrows=furrows,
     )
 
 
@@ -80,6 +92,16 @@ def _clear(slopes: Array, rim: float, blur: float) -> NDArray[np.bool_]:
                 foreign |= distances > min(peak - 2 * blur, 0.75 * peak)
         sides.append(~np.logical_or.accumulate(foreign, 1))
     return np.concatenate([sides[0][:, :0:-1], sides[1]], 1)
+
+
+def _furrows(ground: Array) -> float:
+    """The standard deviation of the mean profile, by how its sides differ, as a halo's do not."""
+    profile = np.nanmean(ground, 0)
+    odd = (profile - profile[::-1])[: len(profile) // 2]
+    if len(places := np.flatnonzero(np.isfinite(odd))) < 4:
+        return 0.0
+    left = odd[places] - np.polyval(np.polyfit(places, odd[places], 1), places)
+    return float(np.sqrt(left @ left / (len(places) - 2) / 2))
 
 
 def _texture(ground: Array) -> float:

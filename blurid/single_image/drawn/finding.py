@@ -9,7 +9,7 @@ from blurid.result.quality import Array
 from blurid.runtime.diagnostics import Diagnostic
 from blurid.single_image.drawn.basis import RATIO, offsets
 from blurid.single_image.drawn.fit import Drawn
-from blurid.single_image.findings import NO_PRIOR, Finding
+from blurid.single_image.findings import NO_PRIOR, Finding, framed
 
 CRAMPED = Diagnostic(
     "window-too-small",
@@ -27,6 +27,7 @@ _NEGLIGIBLE = 0.002  # Of the light. The window is cut down until this much lies
 _MOST_OUTSIDE = 0.05
 _DIFFRACTED = 0.1  # Over r, the light beyond r pixels of a lens that just resolves its pixels.
 _RESOLVING = 0.6  # The σ of such a lens. The tails of a wider blur reach as much further.
+_FIRST_ERROR = 0.1  # Of the width of a Gaussian first kernel.
 _MAIN, _MIXED = 10, 8  # The deviations that are principal components, and draws from the rest.
 
 
@@ -80,6 +81,12 @@ def with_unseen(finding: Finding, reach: float, hinted: float = 0.0) -> Finding:
     return replace(finding, deviations=deviations, unseen=share)
 
 
+def with_width_error(finding: Finding, moves: Array, share: float) -> Finding:
+    """With its width in doubt by this `share` too. The `moves` are those of its `gaussian`."""
+    wider = share / _FIRST_ERROR * framed(moves[0], finding.kernel.shape)
+    return replace(finding, deviations=np.r_[finding.deviations, [wider]])
+
+
 def gaussian(covariance: Array) -> tuple[Array, Array]:
     """A first kernel, and the moves of its errors: in width, and in both elongations.
 
@@ -90,7 +97,9 @@ def gaussian(covariance: Array) -> tuple[Array, Array]:
     values, axes = np.linalg.eigh(covariance)
     (a, b), (_, c) = axes * (values - 1 / 12).clip(0.02) @ axes.T
     lens = np.exp(-2 * np.pi**2 * (a * down**2 + 2 * b * down * across + c * across**2))
-    forms = [0.1 * (down**2 + across**2), 0.2 * (down**2 - across**2), 0.2 * down * across]
+    forms = _FIRST_ERROR * np.array(
+        [down**2 + across**2, 2 * (down**2 - across**2), 2 * down * across]
+    )
     factors = [np.ones_like(lens), *(4 * np.pi**2 * values.mean() * form for form in forms)]
     taps = np.fft.ifft2(np.array(factors) * lens * np.sinc(down) * np.sinc(across)).real
     taps = np.fft.fftshift(taps, (1, 2))

@@ -14,7 +14,7 @@ import numpy as np
 from blurid.result.quality import Array
 from blurid.single_image.drawn.basis import Basis
 from blurid.single_image.drawn.noise import Drawing, Noise, noise_of
-from blurid.single_image.drawn.prior import Posterior, Prior
+from blurid.single_image.drawn.prior import BELIEF, Posterior, Prior
 
 _log = logging.getLogger(__name__)
 
@@ -59,11 +59,16 @@ class Drawn:
 
 
 def fit(
-    references: Sequence[Reference], basis: Basis, first: Array, errors: Array, finest: float = 0.0
+    references: Sequence[Reference],
+    basis: Basis,
+    first: Array,
+    errors: Array,
+    finest: float = 0.0,
+    belief: float = BELIEF,
 ) -> Drawn:
     """The kernel, from a `first` one and the moves of its standard `errors`.
 
-    It departs from that by no term whose σ is under `finest`.
+    It departs from that by no term whose σ is under `finest`, and `belief` is the prior's.
     """
     prior = Prior.about(first, errors, basis, finest)
     weights = prior.first
@@ -82,7 +87,7 @@ def fit(
         )
         gram, forces = np.sum(grams, 0), np.concatenate(pulls)
         cross = gram @ weights + forces.sum(0)
-        prior, posterior = prior.given(gram, cross, 2)
+        prior, posterior = prior.given(gram, cross, belief)
         change, weights = posterior.weights - weights, posterior.weights
         step = np.sqrt(abs(change @ basis.overlaps @ change) / (weights @ basis.overlaps @ weights))
         _log.info("round %d: step %.2g, misfit %.2g", turn, step, noise.misfit)

@@ -17,7 +17,9 @@ from blurid.result.quality import Array
 from blurid.single_image.drawn.basis import Basis
 
 _USUAL = 0.01  # The share of the light that a family moves, where the data cannot tell.
-_BELIEF = 0.5  # In that share, as a number of well-measured departures.
+BELIEF, FIRM_BELIEF = 0.5, 2.0
+"""In that share, as a number of well-measured departures."""
+_ROUNDS = 2
 _START = 0.1  # Sizes fall quickly to what the data need, but rise slowly.
 
 
@@ -78,11 +80,11 @@ class Prior:
             np.r_[1, np.full(last, _START)],
         )
 
-    def given(self, gram: Array, cross: Array, rounds: int) -> tuple["Prior", Posterior]:
+    def given(self, gram: Array, cross: Array, belief: float) -> tuple["Prior", Posterior]:
         """After a log-likelihood of cross · w - w · gram · w / 2, with the sizes learnt from it."""
         curvature = self._on_departures(self._on_departures(gram).T)
         pull, sizes = self._on_departures(cross - gram @ self.first), self.sizes
-        for _ in range(rounds):
+        for _ in range(_ROUNDS):
             scales = sizes[self.families]
             system = scales[:, None] * curvature * scales
             system.flat[:: len(system) + 1] += 1 + 1e-12 * system.diagonal().max()
@@ -90,7 +92,7 @@ class Prior:
             departures = scales * (root.T @ (root @ (scales * pull)))
             measured = np.bincount(self.families, 1 - np.einsum("ij,ij->j", root, root))
             squares = np.bincount(self.families, departures**2)
-            sizes = np.sqrt((squares + _BELIEF * _USUAL**2) / (measured + _BELIEF))
+            sizes = np.sqrt((squares + belief * _USUAL**2) / (measured + belief))
             sizes[0] = 1
         weights = self.first + self._on_terms(departures)
         return replace(self, sizes=sizes), Posterior(weights, self._on_terms(root * scales), root)

@@ -19,7 +19,7 @@ from blurid.single_image.drawn.tracing import Segment
 _STEPS = 2
 _NODES_PER_SIGMA = 12  # At the edge. Linear interpolation then errs by 2e-4 of the step.
 _LENGTH_PER_DEGREE = 100  # Slower than resampling makes an edge wobble: that is part of the blur.
-_GRAINS = (2.5, 15.0)
+_GRAINS = (2.5, 6.0, 15.0)
 """The scales of texture, in pixels. Beside a line there is water or land, which has as much at
 each, and whose undulations would be taken for a halo. A target's panels have only the first."""
 _PART = 16  # The length, in pixels, beyond which texture is taken to be independent.
@@ -45,6 +45,8 @@ class Strip:
     """Of a line. An edge has none."""
     shading: float = 0.0
     """The share of an edge's step that uneven light leaves in doubt."""
+    furrows: float = 0.0
+    """The standard deviation of ditches and tracks beside a line, which no length averages out."""
     free_width: bool = False
     facing: Array | None = None
     """The direction in which it is taken to show the kernel, if not its own normal."""
@@ -55,13 +57,16 @@ class Strip:
     def place(self, basis: Basis, weights: Array, pixel_weights: Array | None) -> Drawing:
         own = 1 / self.variances if pixel_weights is None else pixel_weights
         trends = legvander(2 * self.along / self.segment.length, self._degree).T
-        grounds = trends if self.width is None else np.r_[trends, [self.across / self.reach]]
         if pixel_weights is None or self.free_width:
             self._tabulate(basis)
         for step in range(_STEPS + 1):
             profile = self._table @ weights
             between = self._interpolation()
             response, slope = between @ profile, between @ np.gradient(profile, self._nodes)
+            grounds = trends
+            if self.width:  # The ground may slope, and be another on each side.
+                sides = between @ (self._sides @ weights)
+                grounds = np.r_[trends, [self.across / self.reach, sides]]
             linear = np.r_[grounds, trends * response]
             levels = _solved(linear, own, self.values)
             self.grounds = levels[: len(grounds)] @ grounds
@@ -96,7 +101,7 @@ class Strip:
         forces = (by_part @ design).toarray() - by_part @ self._columns.T @ explained
         shares = np.bincount(parts, pixel_weights * self._detail**2)
         # Texture is a random effect, which the length averages less well than it does noise.
-        ground = sum(map(self._covariance, _GRAINS[: 1 + bool(self.width)]))
+        ground = sum(map(self._covariance, _GRAINS if self.width else _GRAINS[:1]))
         table = np.linalg.solve(np.eye(len(gram)) + ground @ gram, self._table)
         return Equations(self._table.T @ gram @ table, forces @ table, shares.astype(float))
 
@@ -120,7 +125,7 @@ class Strip:
         """Of the mean profile of a ground that is noise under a Gaussian whose σ is `grain`."""
         squares = ((self._nodes[:, None] - self._nodes) / (2 * grain)) ** 2
         patches = max(self.segment.length / (2 * np.sqrt(np.pi) * grain), 1)
-        variance = (self.texture / self.contrasts.mean()) ** 2 / patches
+        variance = max(self.texture**2 / patches, self.furrows**2) / self.contrasts.mean() ** 2
         return np.asarray(variance * np.exp(-squares.clip(max=50)))
 
     def _tabulate(self, basis: Basis) -> None:
@@ -134,7 +139,8 @@ class Strip:
         self._core, self._table = basis.core, basis.steps(nodes + rim, normal)
         if rim:
             falls = basis.steps(nodes - rim, normal)
-            self._widening = np.gradient(self._table + falls, nodes, axis=0) / 2
+            self._sides = (self._table + falls) / 2
+            self._widening = np.gradient(self._sides, nodes, axis=0)
             self._table -= falls
 
     def _interpolation(self) -> csr_array:

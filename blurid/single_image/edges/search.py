@@ -43,6 +43,13 @@ def find_kernels(image: Image, settings: Settings, device: torch.device) -> list
     return each_band(image, find, "edges", LOOKED_FOR)
 
 
+def natural_edges(image: Image, settings: Settings) -> Finding | None:
+    """Of a small image of one band, with no search for a target."""
+    radii = dict.fromkeys(image.bands, RADII[0])
+    (verdict,) = _settle(image, settings, radii, image.tile_count(_TILE), first=False).values()
+    return verdict.finding
+
+
 def _budgets(image: Image, settings: Settings) -> Iterator[int]:
     """How many tiles each attempt reads. The last reads them all."""
     tiles, total = _FIRST_TILES, image.tile_count(_TILE)

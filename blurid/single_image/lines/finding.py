@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from typing import NamedTuple
@@ -10,13 +11,16 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from blurid.result.quality import PER_SIGMA
+from blurid.rasters.base import Window
+from blurid.result.quality import PER_SIGMA, figures
 from blurid.runtime.diagnostics import Diagnostic
 from blurid.runtime.errors import InputError
 from blurid.single_image.drawn.clearing import cleared
-from blurid.single_image.drawn.finding import gaussian
+from blurid.single_image.drawn.finding import gaussian, with_width_error
 from blurid.single_image.drawn.straight import MOST_STRIPS, is_slanted, measure_strips
 from blurid.single_image.drawn.tracing import Segment, traced
+from blurid.single_image.edges.doubts import ENOUGH_EDGES
+from blurid.single_image.edges.search import natural_edges
 from blurid.single_image.findings import Finding, each_band
 from blurid.single_image.image import Image
 from blurid.single_image.lines.outline import Outline, outline_of
@@ -31,7 +35,13 @@ _TILE, _MARGIN, _MOST_TILES = 512, 16, 64
 _MOST_TRIED = 24
 _ALIKE = 0.1  # The share within which lines agree, in their spread or their blur.
 _ROUGH = 0.05  # Texture beside a line, over its height, from which it is no bridge over water.
+_SOFTER = 1.25  # Natural edges are right to about a tenth.
 
+_SOFT = Diagnostic(
+    "soft-edges",
+    "the lines lie on rough ground or are softer than the edges about them, so they may be roads "
+    "or hedges with soft sides, and the blur may be less; measure a bridge over water with --window",
+)
 _ALIGNED = Diagnostic(
     "edges-aligned",
     "the lines run along rows and columns, where they cannot show detail finer than a pixel; "
@@ -63,8 +73,9 @@ def _find(image: Image, settings: Settings) -> Finding | None:
     lines = sorted(_lines(image, settings.seed), key=_merit, reverse=True)
     if not lines:
         return None
+    most = _widest_blur(image, lines[0].segment, settings)
     if settings.width:
-        chosen, warnings = _of_width(image, lines, settings.width)
+        chosen, warnings = _of_width(image, lines, settings.width, most)
     else:
         chosen, warnings = _resolved(image, lines), []
     strips = []
@@ -78,16 +89,28 @@ def _find(image: Image, settings: Settings) -> Finding | None:
         return None
     slanted = [strip for strip in strips if is_slanted(strip.segment)]
     warnings += [_ALIGNED] * (not slanted)
-    if min(strip.roughness for strip in strips) > _ROUGH:
-        message = (
-            "the ground beside the lines is rough, so they may be roads or hedges with soft sides, "
-            "and the blur may be less; measure a bridge over water with --window"
-        )
-        warnings.append(Diagnostic("soft-edges", message))
     sigma = max(float(np.median([line.outline.sigma for line in chosen])), 0.35)
-    return measure_strips(
-        slanted or strips, sigma, gaussian(sigma**2 * np.eye(2)), settings, warnings
-    )
+    roughness = min(strip.roughness for strip in strips)
+    if roughness > _ROUGH or (sigma > most and not settings.width):
+        warnings.append(_SOFT)
+    first, moves = gaussian(sigma**2 * np.eye(2))
+    found = measure_strips(slanted or strips, sigma, (first, moves), settings, warnings)
+    # Lines that differ, or lie on rough ground, have verges that no number of them averages out.
+    assert found.edges
+    verges = np.hypot(found.edges.scatter, roughness)
+    return with_width_error(found, moves, float(verges))
+
+
+def _widest_blur(image: Image, segment: Segment, settings: Settings) -> float:
+    """The greatest σ that the natural edges about a line allow, as they can only be too soft."""
+    sides = np.minimum(image.region[2:], _TILE)
+    last = np.add(image.region[:2], image.region[2:]) - sides
+    corner = (segment.centre - sides / 2).clip(image.region[:2], last).astype(int)
+    near = replace(image, region=Window(*corner.tolist(), *sides.tolist()))
+    found = natural_edges(near, replace(settings, size=None))
+    if not found or not found.edges or found.edges.count < ENOUGH_EDGES:
+        return np.inf
+    return float(_SOFTER * figures(found.kernel, found.ratio)["fwhm"].max() / PER_SIGMA)
 
 
 def _merit(line: _Line) -> float:
@@ -119,14 +142,16 @@ def _lines(image: Image, seed: int) -> Iterator[_Line]:
 
 
 def _of_width(
-    image: Image, lines: list[_Line], given: Width
+    image: Image, lines: list[_Line], given: Width, most: float
 ) -> tuple[list[_Line], list[Diagnostic]]:
-    """The best line that can have this width, and those that look like it."""
+    """The best line that can have this width under a σ of at `most`, and those like it."""
     widths = [given.pixels(line.segment.normal.tolist(), image.pixel_size) for line in lines]
-    fits = [_can_have(line.outline, width) for line, width in zip(lines, widths, strict=True)]
+    fits = [_can_have(line.outline, n, most) for line, n in zip(lines, widths, strict=True)]
     best, warnings = lines[int(np.argmax(fits))].outline, []
     if not any(fits):
         seen = f"about {best.width:.3g}" if best.resolved else f"under {12**0.5 * best.spread:.3g}"
+        if not best.resolved and _can_have(best, widths[0], np.inf):
+            seen = f"over {(12 * (best.spread**2 - most**2)) ** 0.5:.3g}, by the edges about it"
         message = (
             f"no line can be {widths[0]:.3g} pixels wide: the clearest is {seen}; "
             "check --width, or choose the line with --window"
@@ -141,12 +166,14 @@ def _of_width(
     return chosen, warnings
 
 
-def _can_have(outline: Outline, width: float) -> bool:
+def _can_have(outline: Outline, width: float, most: float) -> bool:
     if outline.resolved:
         return abs(outline.width - width) < _ALIKE * width
     # What the width leaves of the spread must be at least a pixel's square, and hide the width.
     left = outline.spread**2 - width**2 / 12
-    return left > 1 / 12 and not outline._replace(sigma=1.3 * left**0.5, width=width).resolved
+    if not 1 / 12 < left < most**2:
+        return False
+    return not outline._replace(sigma=1.3 * left**0.5, width=width).resolved
 
 
 def _resolved(image: Image, lines: list[_Line]) -> list[_Line]:

@@ -13,6 +13,7 @@ from blurid.single_image.image import Image
 
 _LEAST_SIGMA = 0.25  # A pixel's own square has 0.29.
 _RESOLVED = 1.5  # A width over the blur's FWHM, from which the line has a flat top.
+_LEAST_RESOLVED = 2.0  # Pixels. The top of a narrower line is flat by the square of a pixel.
 _MOST_PIXELS = 4000
 _LEAST_CLARITY, _MOST_IMBALANCE = 6.0, 0.15
 _MOST_SHARPER = 0.25
@@ -40,7 +41,7 @@ class Outline(NamedTuple):
     @property
     def resolved(self) -> bool:
         """A narrower line looks like a still narrower one under a wider blur."""
-        return self.width > _RESOLVED * PER_SIGMA * self.sigma
+        return self.width > max(_RESOLVED * PER_SIGMA * self.sigma, _LEAST_RESOLVED)
 
     @property
     def spread(self) -> float:

@@ -18,10 +18,10 @@ from blurid.result.shape import half_maximum, spread_across
 from blurid.runtime.diagnostics import Diagnostic
 from blurid.single_image.drawn.basis import RATIO, Basis
 from blurid.single_image.drawn.clearing import MOST_REACH
-from blurid.single_image.drawn.finding import finding_of, gaussian
+from blurid.single_image.drawn.finding import finding_of, gaussian, with_width_error
 from blurid.single_image.drawn.fit import Drawn, fit
 from blurid.single_image.drawn.stamps import Stamps
-from blurid.single_image.findings import Finding, each_band, framed
+from blurid.single_image.findings import Finding, each_band
 from blurid.single_image.image import Image
 from blurid.single_image.settings import Settings
 from blurid.single_image.stars.cutting import cut_stamps
@@ -97,9 +97,8 @@ def _find(image: Image, settings: Settings) -> Finding | None:
         profiles=partial(_profiles, stamps, drawn),
     )
     # Stars that are narrow for their pixels leave the width in doubt by up to 5%.
-    aliased = np.interp(narrow, [_UNDERSAMPLED, 1.5 * _UNDERSAMPLED], [0.5, 0.0])
-    wider = aliased * framed(first[1][0], finding.kernel.shape)
-    finding = replace(finding, deviations=np.r_[finding.deviations, [wider]])
+    aliased = np.interp(narrow, [_UNDERSAMPLED, 1.5 * _UNDERSAMPLED], [0.05, 0.0])
+    finding = with_width_error(finding, first[1], float(aliased))
     return replace(
         finding,
         stars=_stars(finding, sources, used, locus),
