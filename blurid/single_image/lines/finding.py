@@ -40,7 +40,7 @@ _SOFTER = 1.25  # Natural edges are right to about a tenth.
 _SOFT = Diagnostic(
     "soft-edges",
     "the lines lie on rough ground or are softer than the edges about them, so they may be roads "
-    "or hedges with soft sides, and the blur may be less; measure a bridge over water with --window",
+    "or hedges with soft sides, and the blur may be less; choose a bridge over water by --window",
 )
 _ALIGNED = Diagnostic(
     "edges-aligned",

@@ -110,7 +110,7 @@ class Recipe:
         blur = shake if seed % 3 else defocus
         kernel = blur(int(rng.choice(SIDES)), rng)
         if self.trails:
-            blur, kernel = shake, self.trails[rng.integers(len(self.trails))]
+            blur, kernel = shake, self.trails[int(rng.integers(len(self.trails)))]
             kernel = np.rot90(kernel.T if rng.integers(2) else kernel, int(rng.integers(4)))
         part = crop(scenes[name], self.side + len(kernel) - 1, rng)
         exponent = _GAMMA if self.camera else 1
