@@ -140,6 +140,14 @@ PLAIN = {
     "gaps": np.where((ROWS + COLUMNS // 9) % 24 < 2, 7, BLURRED),
     "chequered holes": np.where((ROWS // 2 + COLUMNS // 2) % 2, np.nan, BLURRED),
     "every third column": np.where(COLUMNS % 3, BLURRED, np.nan),
+    "soft chessboard": ndimage.gaussian_filter(100.0 * ((ROWS // 40 + COLUMNS // 40) % 2), 1),
+    "waves": (
+        1000 * np.sin(np.pi * (ROWS + 0.5) / 12) * np.sin(np.pi * (COLUMNS + 0.5) / 16)
+    ).round(),
+    "soft grid": ndimage.gaussian_filter(9 + 400.0 * ((ROWS % 8 < 2) | (COLUMNS % 8 < 2)), 1),
+    "slanted squares": ndimage.gaussian_filter(
+        20 + 200.0 * (((ROWS + COLUMNS / 10) // 50 + (COLUMNS - ROWS / 10) // 50) % 2), 0.6
+    ).round(),
     "flat": np.ones(SHARP.shape),
     "tiny": BLURRED[:5, :3],
 }

@@ -7,7 +7,7 @@ from blurid.rasters.base import Raster, Window
 from blurid.rasters.sampling import carriers
 from blurid.rasters.sampling.degrees import Squared, surplus
 from blurid.rasters.sampling.exports import Repeats, find_repeats
-from blurid.rasters.sampling.recovered import Recovered, Regridded, in_degrees, probes
+from blurid.rasters.sampling.recovered import Recovered, Regridded, in_degrees, is_drawn, probes
 from blurid.rasters.sampling.repeats import Reprojected, Unrepeated, unrepeated
 from blurid.runtime.diagnostics import warn
 from blurid.runtime.errors import listing
@@ -127,7 +127,8 @@ def _demosaiced(
         return None
     sample = islice(probes(raster, bands[0], _PROBE), 1 if raster.costly else None)
     pattern = carriers.find_pattern(plane[1:] for plane in sample)
-    if pattern is None and "BAYERPAT=" not in raster.annotations.fits_header:
+    tagged = "BAYERPAT=" in raster.annotations.fits_header
+    if not tagged and (pattern is None or is_drawn(raster, bands[0])):
         return None
     pattern = pattern or carriers.BAYER
     from blurid.rasters.sampling.mosaics import Demosaiced, colours_of  # It imports SciPy.
@@ -143,7 +144,7 @@ def _demosaiced(
                 "demosaic it first, with no sharpening",
             )
         return None
-    if all(each.is_drawn for each in colours.values()):
+    if all(each.is_in_scene for each in colours.values()):
         return None
     if (own := Demosaiced(raster, colours)).colourful:
         outcome = (

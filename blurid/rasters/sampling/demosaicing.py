@@ -76,7 +76,7 @@ class Colours:
         return Colours(pattern, gains.reshape(shape), (means[green] - gains * means).reshape(shape))
 
     @property
-    def is_drawn(self) -> bool:
+    def is_in_scene(self) -> bool:
         """Whether the pattern is in the scene, as a chessboard is: filters would scale detail."""
         return (
             not self.filters and self.pattern.period > 2 and float(np.ptp(self.gains)) < _UNSCALED

@@ -19,7 +19,7 @@ from blurid.rasters.sampling.lattices import (
     fit_axis,
     fit_squares,
 )
-from blurid.rasters.sampling.recovered import in_degrees, probes
+from blurid.rasters.sampling.recovered import in_degrees, is_drawn, probes
 
 _PROBE = 96
 _FEWEST_LEVELS = 16  # A drawing of flat shapes has fewer, and its pixels are its own.
@@ -71,6 +71,8 @@ def find_repeats(raster: Raster, band: int, like: Repeats | None = None) -> Repe
     runs = max(_runs(sample[-1].steps(n)) if whole[n].step == 1 else _Runs.NONE for n in (0, 1))
     # Among few levels, runs show nothing. But an export in degrees is suspect in any case.
     if runs or (not found and in_degrees(raster) and (sample[-1].steps(1) == 0).any()):
+        if is_drawn(raster, band):
+            return None
         sample = [_ranked(*each) for each in _spread(raster, band)]
         fits = (_fitted(raster, sample, plane, whole) for plane in _planes(raster))
         found = next(filter(None, fits), Repeats(ragged=runs == _Runs.SURE))

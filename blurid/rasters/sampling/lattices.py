@@ -62,12 +62,13 @@ def fit_squares(pairs: list[Pairs]) -> Lattices:
 
 
 def explains(lattices: Lattices, pairs: list[Pairs]) -> bool:
-    """Whether the neighbours within one own pixel are equal, nearly all and beyond chance."""
+    """Whether the neighbours within one own pixel are nearly all equal, and most others not."""
     steps, first, second = map(np.hstack, zip(*pairs, strict=True))
     within = _within(first, second, lattices)
     if not _FEWEST_PAIRS <= within.sum() < len(within):
         return False
-    return bool((steps[within] > 0).mean() < (1 - _AGREED) * (steps[~within] > 0).mean())
+    inside, across = (steps[within] > 0).mean(), (steps[~within] > 0).mean()
+    return bool(across > 0.5 and inside < (1 - _AGREED) * across)
 
 
 def _steps(pairs: list[Pairs], axis: int) -> Iterator[float]:

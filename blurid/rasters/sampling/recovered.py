@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,9 @@ from blurid.rasters.base import Georeference, Patch, Raster, View, Window
 
 Plane = tuple[Window, NDArray[Any], NDArray[np.bool_]]
 """Where one band was read, its values, and which are valid."""
+
+_DRAWN_SIDE = 384
+_RETURNS = 2  # A scene that is mirrored has each line twice.
 
 
 class Recovered(View):
@@ -39,6 +43,16 @@ class Regridded(Recovered):
 
 def in_degrees(raster: Raster) -> bool:
     return bool(raster.georeference and (raster.georeference.crs or "").startswith("GEOG"))
+
+
+def is_drawn(raster: Raster, band: int) -> bool:
+    """Whether the same rows or columns keep coming back, as in a chart with no noise."""
+    _, values, _ = next(probes(raster, band, _DRAWN_SIDE))
+    for lines in np.ascontiguousarray(values), np.ascontiguousarray(values.T):
+        keys = [line.tobytes() for line in lines]
+        if _RETURNS * len(set(keys)) < len(list(groupby(keys))):
+            return True
+    return False
 
 
 def probes(
