@@ -15,6 +15,7 @@ from blurid.optim.potentials import Potential
 from blurid.rasters.opening import Source, files_of
 from blurid.rasters.options import ImageOptions
 from blurid.restoration.planning import METHODS, Examined, Options
+from blurid.restoration.regridding import warn_if_off_centre
 from blurid.restoration.whole import Whole, as_taken
 from blurid.runtime.arguments import documented
 from blurid.runtime.devices import choose_device
@@ -91,6 +92,8 @@ def deblur(
     with own_settings(), ExitStack() as stack:
         with noting_if(strict or report is not None) as notes:
             field = normalised(as_field(kernel, tidy=not trust_kernel))
+            if not (keep_shift or trust_kernel):
+                warn_if_off_centre(field)
             given, field = stack.enter_context(open_for(blurred, field, reading, _NAME))
             own = stack.enter_context(as_taken(given, collar=reading.nodata is None))
             restoration = options.plan(

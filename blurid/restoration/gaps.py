@@ -70,7 +70,8 @@ def nearness(shape: tuple[int, int], device: torch.device) -> Tensor:
 def nearby_mean(image: Tensor, valid: Tensor, nearness: Tensor) -> Tensor:
     """`image` with each missing pixel at a mean of the nearest valid ones, or 0 far from any.
 
-    This is where `settle` starts. Unlike a pyramid's, its result does not depend on the tile.
+    This is where `settle` starts. Unlike that of `convolution.filling`, which is quicker, its
+    result does not depend on the tile, so it leaves no seams.
     """
     known = valid.to(image.dtype)
     sums, weights = filtered(torch.stack([kept := image * known, known]), nearness)

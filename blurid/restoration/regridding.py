@@ -7,11 +7,13 @@ import torch
 from numpy.typing import NDArray
 
 from blurid.result.field import KernelField
+from blurid.runtime.diagnostics import warn
 
 Array = NDArray[np.float64]
 
 _MARGIN = 6  # In blurred pixels: room for the tails of interpolation.
 _NEGLIGIBLE_SHIFT = 1e-3
+_WHOLE = 0.02  # In pixels. One measured centroid in 600 lies this near to a pixel's centre.
 
 
 class CoarsenedField(KernelField):
@@ -36,6 +38,19 @@ def on_blurred_grid(field: KernelField, *, keep_shift: bool = False) -> KernelFi
     kind = CoarsenedField if field.ratio > 1 else KernelField
     regridded = torch.from_numpy(taps.copy())
     return kind(regridded, extent=field.extent, uncertainties=field.uncertainties)
+
+
+def warn_if_off_centre(field: KernelField) -> None:
+    """No image shows a shift. But bare taps that are off by whole pixels were likely cut amiss."""
+    offsets = centroids(field.taps.numpy()).reshape(2, -1)
+    whole = np.rint(offsets[:, :1])
+    if not field.uncertainties and whole.any() and abs(offsets - whole).max() < _WHOLE:
+        down, across = whole[:, 0].astype(int)
+        warn(
+            "kernel-off-centre",
+            f"the kernel's centre is {down} taps down and {across} across from its origin, so "
+            "the image is moved back by as much; pass --keep-shift to leave it in place",
+        )
 
 
 def centroids(taps: Array) -> Array:

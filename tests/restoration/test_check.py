@@ -11,6 +11,7 @@ from PIL import Image
 from scipy import ndimage
 from scipy.io import loadmat
 from skimage import data
+from skimage.restoration import wiener
 from support import convolve, gaussian
 
 import blurid
@@ -18,8 +19,10 @@ from blurid import deblur
 from blurid.rasters.opening import open_raster
 from blurid.restoration.api import METHODS
 from blurid.restoration.blockiness import compression_error
+from blurid.restoration.check.rivals import defocus
+from blurid.restoration.check.scoring import Scorer
 from blurid.restoration.excerpts import best_excerpts
-from blurid.restoration.periodogram import passed_under_taper
+from blurid.restoration.periodogram import passed_under_taper, survey
 from blurid.result.field import KernelField, Uncertainty
 from blurid.result.fit import with_diagnostics
 from blurid.runtime.diagnostics import Diagnostic
@@ -129,11 +132,49 @@ def test_a_width_that_the_image_cannot_settle_is_hedged():
     assert harm < 0.5 and said == []
 
 
-def test_a_heavy_tailed_kernel_that_may_do_harm_is_announced():
+def test_a_heavy_tailed_kernel_that_may_do_harm_is_narrowed():
     sharp = data.camera()[:384, :384] / 74.0
     harm, said = outcome(cusp(1.1), cusp(1.7), sharp, 0.026)
-    assert harm > 1.05 and said == ["kernel-width-unconfirmed"]
+    assert harm < 0.8 and said == ["kernel-width-unconfirmed"]
     harm, said = outcome(cusp(1.1), cusp(1.1), sharp, 0.026)
+    assert harm < 0.7 and said == []
+
+
+@pytest.mark.parametrize(
+    ("true", "given"), [(preset("line:8,30"), cusp(1.3)), (preset("disk:3"), cusp(1.3))]
+)
+def test_a_smooth_kernel_for_a_trail_or_a_defocus_does_no_harm(true, given):
+    assert outcome(true, given, SCENES[2], trust_kernel=True)[0] > 1.1
+    assert outcome(true, given, SCENES[2]) == (1, ["kernel-contradicted"])
+
+
+@pytest.mark.parametrize("radius", [2.2, 3.7, 6.0])
+def test_a_defocus_is_found_by_its_rings_whatever_the_kernel(radius):
+    disk = preset(f"disk:{radius}")
+    field = KernelField(torch.from_numpy(bell(1.5))[None, None, None])
+    seen = survey(open_raster(convolve(SCENES[2], disk, 0.003)), 0, field)
+    scorer = Scorer(seen, 0 * seen.power)
+    found = defocus(scorer, scorer.unknown(scorer.given()), seen.shape).transfer
+    misses = []
+    for taps in (disk, preset(f"disk:{0.92 * radius}"), preset(f"disk:{1.08 * radius}")):
+        padded = np.roll(np.pad(taps, (0, 128 - len(taps))), -(len(taps) // 2), (0, 1))
+        misses.append(rms(found - np.fft.rfft2(padded).real))
+    assert np.argmin(misses) == 0
+
+
+def test_a_mirrored_ghost_is_turned_though_the_kernel_nearly_fits():
+    ghost = np.pad(bell(1.2), 4)
+    ghost = (2 * ghost + np.roll(ghost, (3, -2), (0, 1))) / 3
+    harm, said = outcome(ghost, ghost[::-1], SCENES[1], 0.04)
+    assert said == ["kernel-turned"]
+    assert harm < 1.1 * outcome(ghost, ghost, SCENES[1], 0.04)[0]
+
+
+def test_taps_that_are_off_centre_by_whole_pixels_are_announced():
+    slipped = np.pad(bell(1.2), [(4, 0), (0, 2)])
+    with pytest.warns(blurid.BluridWarning, match="2 taps down and -1 across"):
+        deblur(convolve(SCENES[0], bell(1.2), 0.01), slipped, method="wiener")
+    harm, said = outcome(bell(1.2), slipped, keep_shift=True)
     assert harm < 0.7 and said == []
 
 
@@ -291,6 +332,15 @@ def test_a_pairs_residuals_keep_aliases_and_smooth_noise_from_being_sharpened(en
         checked, trusted = (deblur(blurred, fit, trust_kernel=each) for each in (False, True))
     before, checked, trusted = (rms((each - sharp)[INNER]) for each in (blurred, checked, trusted))
     assert checked < before < trusted / 1.5
+
+
+def test_a_pairs_kernel_beats_the_best_plain_wiener_filter(enlarged):
+    sharp, blurred, fit = enlarged
+    padded, kernel = np.pad(blurred, 32, "symmetric"), fit.kernel.numpy()
+    peers = (wiener(padded, kernel, weight, clip=False) for weight in np.geomspace(1e-3, 1, 13))
+    best = min(rms((each[32:-32, 32:-32] - sharp)[INNER]) for each in peers)
+    with codes():
+        assert rms((deblur(blurred, fit) - sharp)[INNER]) < best
 
 
 def test_a_flagged_fit_is_announced(enlarged):

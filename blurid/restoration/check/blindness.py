@@ -9,8 +9,8 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 from scipy.special import expit
 
+from blurid.restoration.check.finding import ODDS
 from blurid.restoration.check.scoring import CELLS
-from blurid.restoration.check.search import ODDS
 from blurid.restoration.whittle import Array
 from blurid.result.field import Uncertainty
 

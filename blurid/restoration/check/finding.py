@@ -1,5 +1,6 @@
 """The changes that the check may make to a kernel, and the words for them."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,12 @@ from blurid.restoration.regridding import centroids, moved
 from blurid.restoration.whittle import Array
 from blurid.runtime.diagnostics import Diagnostic
 
+ODDS = math.log(20)
+"""Against each kind of change."""
+
+# A kernel that is too wide is common, and does far more harm than narrowing a right one would.
+_ODDS_NARROWER = math.log(4)
+_SPREAD = 0.4  # Of the logarithm of a wrong kernel's width.
 _TURNS = {  # By `Turn`.
     (0, 0, 1): "turned by 180°, as for a correlation",
     (0, 1, 0): "flipped top to bottom",
@@ -48,6 +55,14 @@ class Finding(NamedTuple):
     """Factors down and across, after the turn."""
     stray: float = 0.0
     """The share of the scene that is put down to some other blur, and is left as it is."""
+
+    def odds(self, doubt: float = 1.0) -> float:
+        """The logarithm of the odds against it beforehand. A `doubt` above 1 lowers them."""
+        down, across = map(math.log, self.widths)
+        steps = any(self.turn) + bool(self.stray) + (down != across) + 2 * (min(down, across) > 0)
+        narrowed = min(down, across) < 0
+        distance = narrowed * (down**2 + across**2) / (4 * _SPREAD**2)
+        return (steps * ODDS + narrowed * _ODDS_NARROWER) / doubt + distance
 
     def reshaped(self, taps: Array) -> Array:
         """Kernels with the right MTF."""

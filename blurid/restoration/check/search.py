@@ -3,20 +3,17 @@
 import math
 from collections.abc import Iterator, Sequence
 from itertools import product
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
-from blurid.restoration.check.finding import Finding, Turn
+from blurid.restoration.check.finding import ODDS, Finding, Turn
 from blurid.restoration.check.scoring import Scorer, Trial
 from blurid.restoration.periodogram import passed_under_taper
 from blurid.restoration.whittle import Array
 
-ODDS = math.log(20)
-"""Against each kind of change."""
-
-# A kernel that is too wide is common, and does far more harm than narrowing a right one would.
-_ODDS_NARROWER = math.log(4)
+_CLEAR = math.log(4)  # The odds on a change, below which the kernel is left to the least risk.
 _STEP = 1.07  # From one width to the next. The zeros of a kernel are not missed at this step.
 _NARROWEST, _WIDEST = 0.45, 1.7
 _WORTH_A_STEP = 0.05  # In the likelihood's logarithm.
@@ -27,35 +24,37 @@ class Outcome(NamedTuple):
     best: Trial
     evidence: float
     """The logarithm of its likelihood over that of the kernel as it was given."""
-    support: float
-    """The same over that of any smooth blur. Only a kernel with zeros or ripples gains any."""
-    misfit: float
-    """That of any smooth blur over the kernel as it was given. A soft scene raises it too."""
+    soft: Trial
+    """The same kernel, on a scene that is free to be soft."""
+    smooth: Trial
+    """Any smooth blur in the kernel's place."""
+
+    @property
+    def support(self) -> float:
+        """The logarithm of the likelihood of `soft` over that of `smooth`."""
+        return self.smooth.cost - self.soft.cost
 
 
-def search(scorer: Scorer, taps: Array, leniency: float) -> Outcome:
-    """`leniency` scales the odds against every change, and is 1 for a kernel not yet in doubt."""
-    given, odds = scorer.given(), ODDS * leniency
+def search(scorer: Scorer, taps: Array, doubt: float) -> Outcome:
+    """`doubt` is as for `Finding.odds`."""
+    given, odds = scorer.given(), ODDS / doubt
     mixed = scorer.trial(Finding(), given.guess, stray=True)
     suspect = given.cost - mixed.cost > odds
-    entries = [(mixed.cost + odds, mixed)]
-    for turn in _turns(taps) if suspect else [Turn()]:
+    entries = [(mixed.cost, mixed)]
+    for turn in _turns(taps):
         start = scorer.trial(Finding(turn), given.guess) if any(turn) else given
-        for cost, trial in _at_widths(scorer, start, leniency, everywhere=suspect):
-            entries.append((cost + odds * any(turn), trial))
-    _, best = min(entries, key=lambda entry: entry[0])
+        if suspect or start.cost <= given.cost:
+            entries += _at_widths(scorer, start, everywhere=suspect)
+    cost, best = min(
+        ((cost + trial.finding.odds(doubt), trial) for cost, trial in entries), key=itemgetter(0)
+    )
+    best = best if cost + _CLEAR < given.cost else given
     if best is not given and best is not mixed:
         best = scorer.trial(best.finding, best.guess)
         mixed = scorer.trial(best.finding, best.guess, stray=True)
         best = mixed if best.cost - mixed.cost > odds else best
     soft = scorer.trial(best.finding, best.guess, soft=True)
-    smooth = scorer.unknown(given)
-    return Outcome(best, given.cost - best.cost, smooth.cost - soft.cost, given.cost - smooth.cost)
-
-
-def distance(widths: tuple[float, float]) -> float:
-    """How far these are from the kernel's own: 0 for the same, and 1 at the end of the search."""
-    return min(1.0, max(abs(math.log(width) / math.log(_NARROWEST)) for width in widths))
+    return Outcome(best, given.cost - best.cost, soft, scorer.unknown(given))
 
 
 def _turns(taps: Array) -> list[Turn]:
@@ -68,10 +67,8 @@ def _turns(taps: Array) -> list[Turn]:
     return list(found)
 
 
-def _at_widths(
-    scorer: Scorer, start: Trial, leniency: float, *, everywhere: bool
-) -> Iterator[tuple[float, Trial]]:
-    """`start`, and its rivals of other widths, each with its cost and the odds against it.
+def _at_widths(scorer: Scorer, start: Trial, *, everywhere: bool) -> Iterator[tuple[float, Trial]]:
+    """`start`, and its rivals of other widths, each with its cost.
 
     A blurrier image than the kernel predicts may just be of a soft scene. So a wider kernel is
     scored on a scene that is free to be soft, and can only win by the places of its zeros.
@@ -80,14 +77,14 @@ def _at_widths(
     narrow = _scan(scorer, start, 1 / _STEP, everywhere=everywhere)
     if narrow is not start:
         narrow = _refined(scorer, narrow, [(1, 1)], (0.5, 0.25, 0.125))
-        yield narrow.cost + _ODDS_NARROWER * leniency, narrow
-    if everywhere or start.cost - narrow.cost > _ODDS_NARROWER:
+        yield narrow.cost, narrow
+    if everywhere or start.cost - narrow.cost > narrow.finding.odds():
         oval = _refined(scorer, narrow, [(1, 0), (0, 1), (1, -1)], (3, 1, 0.5))
-        yield oval.cost + (_ODDS_NARROWER + ODDS) * leniency, oval
+        yield oval.cost, oval
     soft = scorer.trial(start.finding, start.guess, soft=True)
     if (wide := _scan(scorer, soft, _STEP, everywhere=everywhere)) is not soft:
         wide = _refined(scorer, wide, [(1, 1)], (0.5, 0.25, 0.125))
-        yield start.cost - (soft.cost - wide.cost) + 2 * ODDS, wide
+        yield start.cost - (soft.cost - wide.cost), wide
 
 
 def _scan(scorer: Scorer, start: Trial, step: float, *, everywhere: bool) -> Trial:

@@ -6,25 +6,23 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
-from scipy.special import expit
 
 from blurid.restoration.check.blindness import chance_of_no_such_blur
-from blurid.restoration.check.finding import Finding
+from blurid.restoration.check.finding import ODDS, Finding
 from blurid.restoration.check.phase import reversal_gain
 from blurid.restoration.check.risk import least_risk
-from blurid.restoration.check.scoring import Scorer, any_shape, polar
-from blurid.restoration.check.search import ODDS, Outcome, distance, search
+from blurid.restoration.check.scoring import SLIGHT, Scorer, any_shape, polar
+from blurid.restoration.check.search import search
 from blurid.restoration.check.stationarity import uneven_noise
 from blurid.restoration.likelihood import AXES
 from blurid.restoration.periodogram import Survey, passed_under_taper
 from blurid.restoration.regridding import centroids
-from blurid.restoration.spectrum import FAINTEST_NOISE, BandModel, Stray, regridded
+from blurid.restoration.spectrum import BandModel, Stray, regridded
 from blurid.restoration.whittle import Array
 from blurid.result.field import Uncertainty
 from blurid.runtime.diagnostics import Diagnostic
 
-_SLIGHT, _NEARLY_ALL = 0.02, 0.85  # Shares that are not worth leaving alone, or worth restoring.
-_TOO_WIDE = 0.2  # The chance of that, for a kernel that no sound pair vouches for.
+_NEARLY_ALL = 0.85  # Beyond this share of the detail left alone, the rest is not worth restoring.
 _RESCALING_ERROR = 0.05  # Of a kernel at a width that the image chose, relative to its norm.
 _LOW, _ROUGHLY = 0.15, 1.5  # A periodogram's floor is about this factor above this quantile.
 _UNEVEN = 0.1  # Of the contrast. The error of JPEG is uneven too, and reaches 0.08 at quality 70.
@@ -40,34 +38,32 @@ class Verdict(NamedTuple):
     """The same over that of any smooth blur."""
     blind: bool = False
     """Whether the kernel was guessed from one image."""
-    harmful_width: float | None = None
-    """A true width, over the kernel's, that the image allows and at which restoring does harm."""
+    chance_of_harm: float = 0.0
+    """Had the likeliest kernel been used, or 0 if it is too low to tell of."""
 
     def diagnostics(self) -> list[Diagnostic]:
-        if self.finding.widths != (1, 1) and self.finding.stray < 1 and not self.evidence:
-            message = (
-                "the image cannot tell the kernel from a narrower one, and too wide a kernel would "
-                f"ruin it, so the kernel is used at {self.finding.widths[0]:.0%} of its width; "
-                "pass --trust-kernel to use it as it is"
-            )
-            return [Diagnostic("kernel-width-unconfirmed", message)]
-        if self.blind and self.finding.stray and not self.evidence and self.support >= -ODDS:
-            left = "all" if self.finding.stray == 1 else f"{self.finding.stray:.0%}"
+        finding, remedy = self.finding, "estimate it from a pair, or pass --trust-kernel"
+        if self.evidence or (finding.stray == 1 and self.support < -ODDS):
+            return finding.diagnostics()
+        left = "all" if finding.stray == 1 else f"{finding.stray:.0%}"
+        left = f"{left} of the image's detail is left as it is"
+        if self.blind and finding.stray > self.chance_of_harm:
             message = (
                 "the kernel is a blind estimate, and the image does not tell it from the scene's "
-                f"own softness, so {left} of the image's detail is left as it is; "
-                "estimate it from a pair, or pass --trust-kernel to use it as it is"
+                f"own softness, so {left}; {remedy} to use it as it is"
             )
             return [Diagnostic("kernel-unconfirmed", message)]
-        if self.harmful_width and self.finding == Finding():
-            message = (
-                f"the image cannot tell the kernel from one of {self.harmful_width:.0%} of its "
-                "width, and if that is the blur, the result is worse than the input; the kernel is "
-                "used as it is, so look for halos at edges, estimate it from a pair, or pass "
-                "--trust-kernel if you are sure of it"
-            )
-            return [Diagnostic("kernel-width-unconfirmed", message)]
-        return self.finding.diagnostics()
+        if not self.chance_of_harm:
+            return finding.diagnostics()
+        done = f"the kernel is used at {finding.widths[0]:.0%} of its width"
+        if finding.stray == 1 or finding.widths == (1, 1):
+            done = left if finding.stray else "look for halos at edges"
+        message = (
+            "the image cannot tell the kernel from a narrower blur, and the chance that it makes "
+            f"the image worse is {self.chance_of_harm:.0%}, so {done}; {remedy} if you are sure"
+        )
+        turned = Finding(finding.turn).diagnostics()
+        return [*turned, Diagnostic("kernel-width-unconfirmed", message)]
 
 
 def judged(survey: Survey, known: Uncertainty | None, scale: float, stray: float = 0) -> Verdict:
@@ -87,14 +83,16 @@ def judged(survey: Survey, known: Uncertainty | None, scale: float, stray: float
         if known.residuals is not None and survey.noise is None:
             residuals = _beyond_noise(known.residuals / (scale * plain.contrast) ** 2, survey)
     scorer = Scorer(survey, residuals)
-    outcome = search(scorer, survey.taps, 0.5 if known and known.flagged else 1.0)
-    finding, model, harmful = outcome.best.finding, plain, None
-    share = _stray_share(outcome, known, survey.taps)
-    if finding != Finding() or (residuals / (survey.power + FAINTEST_NOISE**2)).mean() > _SLIGHT:
-        model, residuals = scorer.model(outcome.best)
-    elif not share:
-        vouched = known and known.residuals is not None and not known.flagged
-        finding, model, harmful = least_risk(scorer, outcome, survey, 0 if vouched else _TOO_WIDE)
+    doubt = 2.0 if known and known.flagged else 1.0
+    outcome = search(scorer, survey.taps, doubt)
+    measured = bool(known and known.residuals is not None and not known.flagged)
+    finding, trial, model, harm = least_risk(scorer, outcome, survey, doubt, measured=measured)
+    model = replace(model, noise=survey.noise or model.noise)
+    share = finding.stray * (finding.stray > SLIGHT)
+    if known and known.guessed:
+        unearned = chance_of_no_such_blur(survey.taps, known, outcome.support)
+        share = max(share, unearned * (unearned > 1 - _NEARLY_ALL))
+    share = 1.0 if share > _NEARLY_ALL else share
     if _takes_scene_for_noise(survey, finding, model):
         stray = 1
     finding = finding._replace(stray=max(stray, share))
@@ -106,26 +104,12 @@ def judged(survey: Survey, known: Uncertainty | None, scale: float, stray: float
     if finding.widths != (1, 1):
         errors = errors + _RESCALING_ERROR**2 * passed.mean() * (1 - passed).clip(min=0)
     scene, noise = model.powers(shape)
-    power = finding.stray * any_shape(passed, shape) + errors + residuals / scene
-    if finding.stray or (power / (power + passed + noise / scene)).max() > _SLIGHT:
+    power = finding.stray * any_shape(passed, shape) + errors + scorer.aliases(trial)
+    if finding.stray or (power / (power + passed + noise / scene)).max() > SLIGHT:
         down, across = np.rint(centroids(taps.mean(0))).astype(int).tolist()
         model = replace(model, stray=Stray(finding.stray, power, shape, (down, across)))
     blind = bool(known and known.guessed)
-    return Verdict(finding, model, outcome.evidence, outcome.support, blind, harmful)
-
-
-def _stray_share(outcome: Outcome, known: Uncertainty | None, taps: Array) -> float:
-    """The fitted share, or the chance that the kernel has the wrong shape if that is greater."""
-    finding = outcome.best.finding
-    if outcome.support < -ODDS:
-        return 1.0
-    # The further a kernel had to be narrowed, the less its shape is believed.
-    chance = distance(finding.widths) ** 2 * expit(ODDS - outcome.support) / expit(ODDS)
-    if known and known.guessed:
-        unearned = chance_of_no_such_blur(taps, known, outcome.support)
-        chance = max(chance, unearned * (unearned > 1 - _NEARLY_ALL))
-    share = max(finding.stray, float(chance) * (chance > _SLIGHT))
-    return 1.0 if share > _NEARLY_ALL else share
+    return Verdict(finding, model, outcome.evidence, outcome.support, blind, harm)
 
 
 def _takes_scene_for_noise(survey: Survey, finding: Finding, model: BandModel) -> bool:
@@ -138,7 +122,7 @@ def _takes_scene_for_noise(survey: Survey, finding: Finding, model: BandModel) -
 def _is_reversed(survey: Survey, finding: Finding, model: BandModel) -> bool:
     """After another turn, either way is as likely. Otherwise the gain must be beyond doubt."""
     gain, error = reversal_gain(survey, finding.reshaped(survey.taps), model)
-    return gain > (0 if any(finding.turn) else _SPARSER + math.sqrt(2 * ODDS) * error)
+    return gain > (0 if any(finding.turn) else max(_SPARSER, math.sqrt(2 * ODDS) * error))
 
 
 def _transfer_variance(mtf_errors: Array, shape: tuple[int, int]) -> Array:
