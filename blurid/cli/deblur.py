@@ -52,14 +52,17 @@ def deblur(blurred: str, kernel: str, output: Path, quiet: bool, **options: Any)
     """Restore BLURRED with a known kernel.
 
     The result keeps the image's grid, units, bands, nodata and metadata. The kernel is checked
-    against the image first, and a warning says if it had to be changed.
+    against the image first, and a warning says if it had to be changed. The kernel may be a
+    preset of `blurid simulate`, such as gaussian:1.2 or disk:3.
     """
     config = click.get_current_context().meta.get("config")
     outputs = [output, options["report"]]
     check_outputs([], outputs, overwrite=options["overwrite"], inputs=[blurred, kernel, config])
 
     from blurid import restoration
+    from blurid.simulation.presets import is_preset, preset
 
-    restoration.deblur(blurred, kernel, output=output, progress=not quiet, **options)
+    taps = preset(kernel) if is_preset(kernel) and not Path(kernel).is_file() else kernel
+    restoration.deblur(blurred, taps, output=output, progress=not quiet, **options)
     for path in filter(None, outputs):
         click.echo(f"wrote {path}")

@@ -12,6 +12,7 @@ import blurid
 from blurid.cli.deblur import deblur
 from blurid.filtering.tiles import TILE_SIDES
 from blurid.restoration.tiles import Restoration
+from blurid.simulation import preset
 
 KERNEL = gaussian((7, 7))
 COUNTS = (3000 * convolve(scene((80, 100)), KERNEL, 0.01) + 500).astype("u2")
@@ -94,3 +95,10 @@ def test_a_failure_half_way_leaves_the_earlier_output(failure, message, tmp_path
 def test_the_commands_load_without_torch():
     code = "import sys, blurid.cli.deblur, blurid.cli.simulate; print('torch' in sys.modules)"
     assert run_python("-c", code).stdout == "False\n"
+
+
+def test_the_kernel_may_be_a_preset():
+    flags = ["--kernel", "gaussian:1", "-o", "out.tif", "-q", "--trust-kernel"]
+    assert invoke(deblur, "blurred.tif", *flags) == (0, "wrote out.tif\n", "")
+    expected = blurid.deblur(COUNTS, preset("gaussian:1"), trust_kernel=True)
+    assert_array_equal(tifffile.imread("out.tif"), expected)
