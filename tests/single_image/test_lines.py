@@ -72,8 +72,10 @@ def test_the_ground_may_differ_between_the_sides_of_a_line():
 @pytest.mark.parametrize("band", ["B03", "B04"])
 def test_real_roads_give_the_width_that_field_borders_do(real_data, band):
     path = real_data / "sentinel2_malmo" / f"{band}.tif"
-    roads, borders = (measure(path, **given).bands[0] for given in ({"width": 0.7}, {}))
-    assert roads.fwhm == pytest.approx(borders.fwhm, abs=0.35)
+    roads, borders = (measure(path, **given) for given in ({"width": 0.7}, {}))
+    assert roads.bands[0].fwhm == pytest.approx(borders.bands[0].fwhm, abs=0.35)
+    taps = roads.kernel.numpy()
+    assert abs(np.argwhere(taps == taps.max()) - np.array(taps.shape) // 2).max() <= 1
 
 
 def test_auto_finds_a_wide_line_and_its_width():

@@ -44,10 +44,18 @@ class Basis:
     """The lattice of each term, from the finest. The greatest stands for the concentric terms."""
 
     @staticmethod
-    def of(core: float, reach: float, *, fineness: float = 1.0, ringing: bool = False) -> "Basis":
+    def of(
+        core: float,
+        reach: float,
+        *,
+        fineness: float = 1.0,
+        ringing: bool = False,
+        lattices: int = 0,
+    ) -> "Basis":
         """`fineness` divides the spacing of the finest lattice, but not its radius.
 
-        With `ringing`, fine terms go far along both axes, where a camera's filters ring.
+        With `ringing`, fine terms go far along both axes, where a camera's filters ring. With a
+        number of `lattices`, all that lies beyond them is round.
         """
         places: list[float] = []
         sigmas: list[float] = []
@@ -57,7 +65,7 @@ class Basis:
             cells = min(
                 max(_FINEST_CELLS * fineness / 2**level, _CELLS), reach / spacing - 1.5 * _OVERLAP
             )
-            if cells < 1.5 and level:
+            if level and (cells < 1.5 or level == lattices):
                 break
             steps = np.arange(-int(cells), int(cells) + 1)
             inside = np.argwhere(np.hypot(steps[:, None], steps) <= cells) + len(places)

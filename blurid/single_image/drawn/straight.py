@@ -17,7 +17,7 @@ from blurid.runtime.diagnostics import Diagnostic
 from blurid.single_image.drawn.basis import RATIO, Basis
 from blurid.single_image.drawn.finding import finding_of
 from blurid.single_image.drawn.fit import Drawn, fit
-from blurid.single_image.drawn.prior import BELIEF, FIRM_BELIEF
+from blurid.single_image.drawn.prior import FIRM_BELIEF
 from blurid.single_image.drawn.strips import Strip
 from blurid.single_image.drawn.tracing import Segment
 from blurid.single_image.findings import Finding, framed
@@ -70,10 +70,11 @@ def measure_strips(
         if settings.size:
             reach = min(reach, max(*settings.size, 4) / 2)
         _share_directions(strips)
-        # A line has little light, so the ground beside it can pass for a strong halo by chance.
-        belief = FIRM_BELIEF if strips[0].width else BELIEF
-        basis = Basis.of(core, max(reach, 2.5 * core), ringing=True)
-        return fit(strips, basis, *first, belief=belief)
+        reach = max(reach, 2.5 * core)
+        if strips[0].width is None:
+            return fit(strips, Basis.of(core, reach, ringing=True), *first)
+        # A line has little light, so the ground beside it can pass for a strong or lopsided halo.
+        return fit(strips, Basis.of(core, reach, lattices=2), *first, belief=FIRM_BELIEF)
 
     def features() -> Iterator[Feature]:
         """Each is fitted again by itself."""
