@@ -23,6 +23,9 @@ REACH = 48
 # Of the green pixels' noise. An image with no floor of noise seems sharper than its kernel.
 # In a pair, what any floor lets through of the colours does more harm.
 _FLOOR = 0.1
+# Of that noise too. A filter for all of it smooths a blurred frame more than a sharp one, which
+# widens the kernel. Across wider gaps than Bayer's, less of it does more harm.
+_FEARED = 0.25
 _STRAYS = 0.25  # Of the colours' spread in level: how far sites of one colour may differ.
 _UNSCALED = 0.1  # The range of the gains.
 _SMOOTH = 1.25  # In periods: the σ of a Gaussian that leaves nothing of the pattern.
@@ -67,7 +70,7 @@ class Colours:
         finer = np.where(green, 1, rough / rough[green].mean())
         colours = Colours._matching(pattern, means, contrasts * finer)
         balanced = [(colours.balanced(values), valid) for values, valid in planes]
-        return replace(colours, filters=colours._design(balanced, 0 if paired else _FLOOR))
+        return replace(colours, filters=colours._design(balanced, paired=paired))
 
     @staticmethod
     def _matching(pattern: Pattern, means: Array, contrasts: Array) -> "Colours":
@@ -116,7 +119,7 @@ class Colours:
                 weights += weight
         return np.asarray(balanced + total / np.maximum(weights, 1e-300))
 
-    def _design(self, balanced: Planes, floor: float) -> tuple[Periodic, Array] | None:
+    def _design(self, balanced: Planes, *, paired: bool) -> tuple[Periodic, Array] | None:
         """Wiener's interpolation of green, and how much of the directional estimate it lacks.
 
         That much follows from the green spectrum. Whatever has more power there is colour.
@@ -125,7 +128,9 @@ class Colours:
         sample = ((values, valid, tiled(green, values.shape)) for values, valid in balanced)
         if (scene := Scene.of(sample, self.pattern.side)) is None:
             return None
-        kriging = Periodic(scene, green)
+        if paired and self.pattern.period == 2:
+            scene = scene._replace(noise=_FEARED * scene.noise)
+        kriging, floor = Periodic(scene, green), 0 if paired else _FLOOR
         rests = ((self._directional(v) - kriging.interpolated(v), valid) for v, valid in balanced)
         rest = spectrum(rests, self.pattern.side)
         assert rest is not None
