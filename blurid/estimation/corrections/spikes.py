@@ -49,10 +49,13 @@ class Spikes(NamedTuple):
     def learn(equations: Equations, model: Model) -> "Spikes":
         """In the images' `Units`. Spikes that follow the kernel say the most about it, and stay."""
         sharp, blurred = _found(equations.x, equations.valid), _found(equations.y, equations.usable)
-        return Spikes(
-            sharp.least if sharp and not _shown(sharp.excess, equations, model) else None,
-            blurred.least if blurred and not _foretold(blurred.excess, equations, model) else None,
-        )
+        if blurred and _foretold(blurred.excess, equations, model):
+            blurred = None
+        # A hot pixel that both images have must not vouch for itself.
+        rest = equations.only(blurred.excess == 0) if blurred else equations
+        if sharp and _shown(sharp.excess, rest, model):
+            sharp = None
+        return Spikes(*(each.least if each else None for each in (sharp, blurred)))
 
 
 class WithoutSpikes(View):

@@ -1,6 +1,7 @@
 """Bringing the two images as close to the model as they can come, before any window is fixed."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -60,31 +61,45 @@ def prepare(images: Images, home: Geometry, settings: Settings) -> Preparation:
     return whole or _prepared(images, home, settings, tiles)
 
 
-def _prepared(images: Images, home: Geometry, settings: Settings, tiles: list[Tile]) -> Preparation:
-    """Align by `wide_tiles`, mix the bands, place the window, and undo a displacement."""
+def _prepared(
+    images: Images,
+    home: Geometry,
+    settings: Settings,
+    tiles: list[Tile],
+    spikes: Sequence[Spikes] = (),
+) -> Preparation:
+    """Align by `wide_tiles`, mix the bands, place the window, and undo a displacement.
+
+    Spikes mislead each of those steps, so it begins again once it has found some.
+    """
     bands = range(len(images.blurred_bands))
     even = [1 / len(images.sharp_bands)] * len(images.sharp_bands) if settings.mixed else None
-    references = [Reference(even) for _ in bands]
+    references = [Reference(even, spikes=each) for each in spikes or [Spikes() for _ in bands]]
     made = prepared(images, references)
     tiles = wide_tiles(made, home) if tiles and made is not images else tiles
     shift, turn = align(made, home, tiles, turning=settings.warp) if settings.align else Alignment()
     room = LARGEST_CHOSEN_SIDE if settings.size else room_between_holes(tiles)
     _LOG.info("phase correlation gives a shift of %s%s", shift, ", which varies" if turn else "")
-    references = [Reference(even, turn) for _ in bands]
+    references = [replace(each, displacement=turn) for each in references]
     if settings.mixed:
         guess = replace(home, size=(3 * home.ratio,) * 2, compensated=shift or (0, 0))
         windows = [tile.window for tile in pick_tiles(images, guess.footprint, 96, 5)]
         line = torch.hann_window(guess.size[0] + 2, periodic=False)[1:-1]
         spot = torch.outer(line, line)
         mixers = (Mixer(images, n, windows, guess.footprint, spot, turn) for n in bands)
-        references = [Reference(mixer.weights(), turn) for mixer in mixers]
+        references = [
+            replace(each, mix=mixer.weights())
+            for each, mixer in zip(references, mixers, strict=True)
+        ]
 
     trial = place_window(prepared(images, references), home, shift, settings, room)
-    if settings.screen:
-        references = [replace(each, spikes=_spikes(trial, n)) for n, each in enumerate(references)]
-    if any(any(each.spikes) for each in references):
-        _LOG.info("taking out spikes that the other image does not show")
-        trial = place_window(prepared(images, references), home, shift, settings, room)
+    if (
+        settings.screen
+        and not spikes
+        and any(map(any, found := [_spikes(trial, n) for n in bands]))
+    ):
+        _LOG.info("beginning again, without the spikes that the other image does not show")
+        return _prepared(images, home, settings, tiles, found)
     registrations = [Registration(trial, n, images, references[n]) for n in bands]
     striped = [any(learnt.stripes) for learnt in trial.learnt]
     better = references

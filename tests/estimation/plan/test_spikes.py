@@ -68,6 +68,12 @@ def test_many_rays_in_the_blurred_image_cost_only_their_own_pixels():
     assert error(rayed.kernel, clean.kernel.numpy()) < 0.02
 
 
+def test_hot_pixels_that_both_images_share_are_taken_out_of_both():
+    clean, hot = (estimate(*(each + n * rays() for each in stars(1.2)), size=9) for n in (0, 1))
+    assert list(hot.bands[0].corrections.spikes) == ["sharp", "blurred"]
+    assert error(hot.kernel, clean.kernel.numpy()) < 0.02
+
+
 def test_points_under_hardly_any_blur_are_kept_in_both_images():
     sharp, _ = stars(0)
     kernel = gaussian((5, 5), (0.45, 0.35), (0.1, 0))
