@@ -29,7 +29,7 @@ _MISSING_AXES = {2: (0, 1, 2), 3: (0, 1), 4: (2,), 5: ()}
 _FLAGS = (
     *("misfit", "swapped", "not-converged", "window-too-small", "second-kernel", "tone-curve"),
     *("blur-varies", "little-texture", "soft-edges", "edges-clipped", "not-measured", "no-edges"),
-    *("one-tap", "parts-disagree", "width-mismatch"),
+    *("one-tap", "parts-disagree", "width-mismatch", "trail-broken"),
 )
 """The codes of a fit's diagnostics which say that its kernel may not be the image's blur."""
 

@@ -74,6 +74,16 @@ def test_hot_pixels_that_both_images_share_are_taken_out_of_both():
     assert error(hot.kernel, clean.kernel.numpy()) < 0.02
 
 
+def test_a_resumed_run_takes_out_the_same_spikes_at_ratio_2(tmp_path):
+    sharp, blurred = stars(1.5)
+    pair = [(100 + each).astype("u2") for each in (sharp + rays(), (blurred + rays(2))[::2, ::2])]
+    options, state = {"size": 10, "ratio": 2, "block_size": 32}, tmp_path / "state.npz"
+    estimate(*pair, callback=lambda progress: progress.blocks == 5, checkpoint=state, **options)
+    resumed, whole = estimate(*pair, checkpoint=state, **options), estimate(*pair, **options)
+    assert list(resumed.bands[0].corrections.spikes) == ["sharp", "blurred"]
+    assert error(resumed.kernel, whole.kernel.numpy()) < 1e-7
+
+
 def test_points_under_hardly_any_blur_are_kept_in_both_images():
     sharp, _ = stars(0)
     kernel = gaussian((5, 5), (0.45, 0.35), (0.1, 0))
