@@ -6,6 +6,8 @@ from support import error
 
 import blurid
 from blurid.cli.summary import summarise
+from blurid.single_image.drawn.basis import Basis
+from blurid.single_image.drawn.stamps import _gram
 from experiments.edges.scenes import sensor
 from experiments.edges.skies import nebula, seeing, star_field
 
@@ -116,3 +118,14 @@ def test_real_stars_have_the_width_that_their_source_states(real_data):
     fit = measure(fits.getdata(real_data / "decam" / "DEC-OBS04e.mini.fits").astype(float))
     assert (fit.bands[0].method, fit.warnings) == ("stars", [])
     assert np.mean(fit.bands[0].fwhm) == pytest.approx(4.09, rel=0.03)
+
+
+def test_the_curvature_is_that_of_the_explicit_design_for_a_point_far_off_its_stamps_centre():
+    basis, rng = Basis.of(1.0, 16), np.random.default_rng(0)
+    distances = np.arange(33) - 16 - np.array([[7.3], [-6.1]])[..., None]
+    (down, across), weights = basis.factors(distances), rng.random((1, 33, 33))
+    design = down[0][:, None, basis.down] * across[0][:, basis.across]
+    expected = np.einsum("ij,ija,ijb->ab", weights[0], design, design, optimize=True)
+    found = _gram(basis, down, across, weights, 7.3)
+    assert abs(found - expected).max() < 1e-12 * abs(expected).max()
+    assert abs(_gram(basis, down, across, weights, 0) - expected).max() > 1e-9 * abs(expected).max()

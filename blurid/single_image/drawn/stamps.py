@@ -51,7 +51,8 @@ class Stamps:
         products *= self.fluxes[:, None, None]
         explained = covariance @ products[:, :-1]
         forces = products[:, -1] - ((weighted @ self._residuals[..., None]) * explained).sum(1)
-        gram = _gram(basis, down, across, weights * self.fluxes[:, None, None] ** 2)
+        astray = abs(self.offsets).max()
+        gram = _gram(basis, down, across, weights * self.fluxes[:, None, None] ** 2, astray)
         gram -= np.tensordot(products[:, :-1], explained, ((0, 1), (0, 1)))
         return Equations(gram, forces, (weighted[:, 2:] * self._columns[:, 2:]).sum((1, 2)))
 
@@ -79,8 +80,8 @@ class Stamps:
         return weighted, inverse(weighted @ self._columns.mT)
 
 
-def _gram(basis: Basis, down: Array, across: Array, weights: Array) -> Array:
-    """The weighted products of the terms over all stamps.
+def _gram(basis: Basis, down: Array, across: Array, weights: Array, astray: float) -> Array:
+    """The weighted products of the terms over stamps whose points are at most this far `astray`.
 
     Both are separable, so the sums across are done once for each pair of factors.
     """
@@ -90,7 +91,7 @@ def _gram(basis: Basis, down: Array, across: Array, weights: Array) -> Array:
         a, b = basis.down[terms], basis.across[terms]
         one = np.s_[a.min() : a.max() + 1]
         # A fine lattice covers only the middle of a stamp.
-        reach = abs(basis.places[one]).max() + _TAILS * basis.sigmas[one].max() + 1
+        reach = abs(basis.places[one]).max() + _TAILS * basis.sigmas[one].max() + astray + 1
         margin = max(int(weights.shape[1] / 2 - reach), 0)
         near = np.s_[margin : weights.shape[1] - margin]
         inner = weights[:, near, near]
