@@ -21,7 +21,7 @@ from blurid.runtime.threads import map_ahead
 
 T = TypeVar("T")
 
-_TIDYING_PIXELS = 1 << 26  # The plan's sample and freed tiles pile up in each thread's heap.
+_TIDYING_PIXELS = 1 << 25  # The plan's sample and freed tiles pile up in each thread's heap.
 
 
 class Sweep:
